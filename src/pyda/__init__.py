@@ -1,0 +1,1 @@
+"""4D-Var without an adjoint."""
