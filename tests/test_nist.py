@@ -128,12 +128,19 @@ def missed_by_scipy(cases):
     return fewest
 
 
-@pytest.mark.parametrize(
-    "make_rule", [LevenbergMarquardt, lambda: TrustRegion(radius=1.0)], ids=["lm", "trust"]
-)
+def levenberg_marquardt(_case):
+    return LevenbergMarquardt()
+
+
+def trust_region(case):
+    """Start, as SciPy does, from a radius equal to the scaled length of the first iterate."""
+    return TrustRegion(radius=np.linalg.norm(case.jacobian(case.start) * case.start))
+
+
+@pytest.mark.parametrize("make_rule", [levenberg_marquardt, trust_region])
 def test_as_many_certified_fits_as_scipy(cases, missed_by_scipy, make_rule):
     def solve(case):
-        problem = (case.residual, case.jacobian, case.start, make_rule())
+        problem = (case.residual, case.jacobian, case.start, make_rule(case))
         return least_squares(*problem, max_iterations=BUDGET, relative_tolerance=1e-18).point.x
 
     ours = missed(cases, solve)

@@ -1,7 +1,8 @@
 """The outer loop on a residual function and its Jacobian."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,11 @@ from pyda.optimize._loop import Outcome, minimize
 from pyda.optimize._quadratic import Quadratic
 
 Function = Callable[[Array], ArrayLike]
+
+# A column this far below its scale has cost the scaled Jacobian three digits of conditioning.
+_FADED = 1e-3
+# A column that loses half a float's digits in one step has run onto a plateau.
+_VANISHED = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +56,8 @@ def least_squares(
 
     Each parameter is scaled by the largest norm that its column of the Jacobian has had (Moré's
     scaling). So the iterates do not depend on the parameters' units, and a step's length and a
-    trust radius are in the units of the residual.
+    trust radius are in the units of the residual. A step after which some parameter has all but
+    ceased to matter is refused like a non-finite one, since no derivative could lead back.
 
     Parameters
     ----------
@@ -87,12 +94,16 @@ def least_squares(
         raise ValueError(f"start must be a vector, but has shape {x.shape}")
     largest_norms = np.zeros(x.size)
 
-    def linearize(fit: Fit) -> _Tangent:
-        matrix = finite_array("jacobian", jacobian(fit.x))
+    @lru_cache(maxsize=1)
+    def differentiate(fit: Fit) -> Array:
+        matrix = real_array("jacobian", jacobian(fit.x))
         if matrix.shape != (shape := (fit.residual.size, x.size)):
             raise ValueError(f"jacobian must return shape {shape}, not {matrix.shape}")
-        np.maximum(largest_norms, np.hypot.reduce(matrix, initial=0.0), out=largest_norms)
-        return _Tangent(residual, fit, matrix, np.where(largest_norms > 0, largest_norms, 1.0))
+        return matrix
+
+    def linearize(fit: Fit) -> _Tangent:
+        np.maximum(largest_norms, _column_norms(differentiate(fit)), out=largest_norms)
+        return _Tangent(residual, differentiate, fit, largest_norms)
 
     return minimize(
         linearize,
@@ -109,13 +120,27 @@ def least_squares(
 class _Tangent(Quadratic):
     """The Gauss-Newton model of a residual function about one fit."""
 
-    def __init__(self, function: Function, origin: Fit, jacobian: Array, scale: Array) -> None:
-        super().__init__(jacobian, origin.residual, scale)
-        self._function, self._origin = function, origin
+    def __init__(
+        self, function: Function, differentiate: Callable[[Fit], Array], origin: Fit, scale: Array
+    ) -> None:
+        jacobian = differentiate(origin)
+        super().__init__(jacobian, origin.residual, np.where(scale > 0, scale, 1.0))
+        self._function, self._differentiate, self._origin = function, differentiate, origin
+        self._norms = _column_norms(jacobian)
+        # A column can also fade by degrees beside its remembered scale, and drop out of the
+        # steps. What it promises must still count, or a plateau would pass for a minimum.
+        if (self._norms < _FADED * scale).any():
+            balanced = jacobian / np.where(self._norms > 0, self._norms, 1.0)
+            self.remaining = Quadratic(balanced, origin.residual).remaining
 
     def trial(self, step: Step) -> Fit:
-        """Return the fit that `step` leads to."""
-        return _evaluate(self._function, self._origin.x + step.delta)
+        """Return the fit that `step` leads to, at an infinite cost if it lies on a plateau."""
+        fit = _evaluate(self._function, self._origin.x + step.delta)
+        if 0 < fit.cost < self._origin.cost:
+            norms = _column_norms(self._differentiate(fit))
+            if not (norms >= _VANISHED * self._norms).all():
+                return replace(fit, cost=np.inf)
+        return fit
 
 
 def _evaluate(function: Function, x: Array) -> Fit:
@@ -123,3 +148,7 @@ def _evaluate(function: Function, x: Array) -> Fit:
     with np.errstate(all="ignore"):
         residual = real_array("residual", function(x)).copy()
         return Fit(x, residual, float(np.sum(residual**2)) / 2)
+
+
+def _column_norms(matrix: Array) -> Array:
+    return np.asarray(np.hypot.reduce(matrix, axis=0, initial=0.0))
