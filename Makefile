@@ -1,0 +1,64 @@
+# Every target installs what it needs: the compilers from the system, all else into .venv.
+
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Beside the environment that rebuilds it on import, so that the two go together.
+BUILD := .venv/build
+PYTHON_SOURCES := src tests benchmarks
+
+.PHONY: help demo test test-slow bench lint format develop clean toolchain
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-10s %s\n", $$1, $$2 }' Makefile
+
+demo: develop ## Run 4D-Var on Lorenz-96
+	$(BIN)/pyda demo
+
+test: develop .venv/group-test ## Run the tests and the documentation's examples (ARGS=pytest options)
+	$(BIN)/pytest -m "not slow" $(ARGS)
+
+test-slow: develop .venv/group-test ## Run the long statistical tests
+	$(BIN)/pytest -m slow $(ARGS)
+
+bench: develop .venv/group-bench ## Time each kernel beside its baseline (ONLY=text picks rows)
+	$(BIN)/python -m benchmarks "$(ONLY)"
+
+lint: develop .venv/group-lint ## Check style, types, the Fortran and the import layers
+	$(BIN)/ruff check $(PYTHON_SOURCES)
+	$(BIN)/ruff format --check $(PYTHON_SOURCES)
+	$(BIN)/mypy
+	$(BIN)/fortitude check src/fortran
+	@# The editable install's import hook would hide the source folder from import-linter.
+	MESONPY_EDITABLE_SKIP="$(CURDIR)/$(BUILD)" PYTHONPATH=src $(BIN)/lint-imports --no-cache
+
+format: .venv/group-lint ## Sort the imports and format the Python
+	$(BIN)/ruff check --select I --fix $(PYTHON_SOURCES)
+	$(BIN)/ruff format $(PYTHON_SOURCES)
+
+develop: .venv/editable ## Install pyda into .venv; edits, to the Fortran too, apply on import
+
+clean: ## Remove the environment and all that was built
+	rm -rf .venv .asv build dist
+
+toolchain:
+	@sh .ci/install-toolchain "$(PYTHON)"
+
+# pip reads dependency groups from version 25.1.
+.venv/created: | toolchain
+	"$(PYTHON)" -m venv .venv
+	$(INSTALL) "pip>=25.1"
+	@touch $@
+
+.venv/group-%: pyproject.toml .venv/created
+	$(INSTALL) --group $*
+	@touch $@
+
+# The install records where it finds ninja: an absolute path spares the user from activating .venv.
+.venv/editable: .venv/group-build
+	@echo "Compiling the Fortran kernels."
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(INSTALL) --no-build-isolation -Cbuild-dir=$(BUILD) --editable .
+	@touch $@
+
+# Two runs of pip must not write to one environment at once.
+.NOTPARALLEL:
