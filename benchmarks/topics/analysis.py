@@ -1,0 +1,56 @@
+"""A whole analysis, against the one matrix product that no analysis can avoid."""
+
+from functools import cache, partial
+
+import numpy as np
+
+from pyda import kernels
+
+from ..cases import Race, memory, timing
+
+MEMBERS, SIZE, OBSERVED = 40, 1_000_000, 100_000
+
+
+def inputs():
+    """Return an ensemble, and the predicted values, values and variances of its observations."""
+    rng = np.random.default_rng(0)
+    ensemble = rng.standard_normal((MEMBERS, SIZE))
+    predicted = ensemble[:, :: SIZE // OBSERVED].copy()
+    return ensemble, (predicted, rng.standard_normal(OBSERVED), rng.uniform(0.5, 2, OBSERVED))
+
+
+def etkf_matrix(predicted, values, variances):
+    """Return the W for which ``W @ ensemble`` is the ETKF's analysis, in plain NumPy."""
+    mean, scale = predicted.mean(axis=0), np.sqrt((MEMBERS - 1) * variances)
+    anomalies, innovation = (predicted - mean) / scale, (values - mean) / scale
+    precision = np.eye(MEMBERS) + anomalies @ anomalies.T
+    eigenvalues, vectors = np.linalg.eigh(precision)
+    shift = np.linalg.solve(precision, anomalies @ innovation)
+    return vectors / np.sqrt(eigenvalues) @ vectors.T + shift
+
+
+def enkf_matrix(*observed):
+    """Return the EnKF's W. It depends on the kernel's draws, so only its mean is independent."""
+    matrix = kernels.enkf(np.eye(MEMBERS), *observed, rng=0)
+    np.testing.assert_allclose(matrix.mean(axis=0), etkf_matrix(*observed).mean(axis=0), atol=1e-9)
+    return matrix
+
+
+ETKF = {"kernel": kernels.etkf, "matrix_of": etkf_matrix}
+ENKF = {"kernel": partial(kernels.enkf, rng=0), "matrix_of": enkf_matrix}
+
+
+@timing("enkf, n=1e6, 1e5 observations", against="W @ ensemble", slowdown=1.3, **ENKF)
+@timing("etkf, n=1e6, 1e5 observations", against="W @ ensemble", slowdown=1.3, **ETKF)
+def analysis(kernel, matrix_of):
+    ensemble, observed = inputs()
+    # Made in the baseline's first call, which is not timed and which asv never makes.
+    matrix = cache(lambda: matrix_of(*observed))
+    return Race(lambda: kernel(ensemble, *observed), lambda: matrix() @ ensemble)
+
+
+@memory("enkf, out=ensemble", limit=0.25, kernel=ENKF["kernel"])
+@memory("etkf, out=ensemble", limit=0.25, kernel=ETKF["kernel"])
+def in_place(kernel):
+    ensemble, observed = inputs()
+    return lambda: kernel(ensemble, *observed, out=ensemble), ensemble
