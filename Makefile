@@ -30,7 +30,7 @@ lint: develop .venv/group-lint ## Check style, types, the Fortran and the import
 	$(BIN)/mypy
 	$(BIN)/fortitude check src/fortran
 	@# The editable install's import hook would hide the source folder from import-linter.
-	MESONPY_EDITABLE_SKIP="$(CURDIR)/$(BUILD)" PYTHONPATH=src $(BIN)/lint-imports --no-cache
+	MESONPY_EDITABLE_SKIP="$(CURDIR)/$(BUILD)" PYTHONPATH=src $(BIN)/lint-imports --no-cache --no-logo
 
 format: .venv/group-lint ## Sort the imports and format the Python
 	$(BIN)/ruff check --select I --fix $(PYTHON_SOURCES)
