@@ -1,0 +1,101 @@
+project('pyda', 'c', meson_version: '>=1.4', default_options: ['buildtype=release', 'c_std=c11'])
+
+if not add_languages('fortran', required: false, native: false)
+  error('''pyda needs a Fortran compiler, and none was found. Install one and try again:
+    Debian, Ubuntu:  sudo apt install gfortran
+    Fedora, RHEL:    sudo dnf install gcc-gfortran
+    macOS:           brew install gcc
+    conda:           conda install -c conda-forge fortran-compiler''')
+endif
+
+py = import('python').find_installation(pure: false)
+cc = meson.get_compiler('c')
+fc = meson.get_compiler('fortran')
+
+# The numerical library, which knows nothing of Python.
+kernels = files(
+  'src/fortran/analysis.f90',
+  'src/fortran/base.f90',
+  'src/fortran/blocks.f90',
+  'src/fortran/ensemble.f90',
+  'src/fortran/graded.f90',
+  'src/fortran/inverse_root.f90',
+  'src/fortran/lapack.f90',
+  'src/fortran/lorenz63.f90',
+  'src/fortran/lorenz96.f90',
+  'src/fortran/products.f90',
+  'src/fortran/spectrum.f90',
+  'src/fortran/transform.f90',
+)
+
+# All that f2py sees. The module `topic_api` becomes `extension.topic_api` in Python.
+wrappers = files(
+  'src/fortran/python/analysis_api.f90',
+  'src/fortran/python/ensemble_api.f90',
+  'src/fortran/python/lorenz_api.f90',
+  'src/fortran/python/transform_api.f90',
+)
+
+# No -ffast-math: it hides NaN, and flushes subnormal numbers in the whole process.
+fortran_args = fc.get_supported_arguments(
+  '-fno-trapping-math', '-fopenmp-simd', '-frecursive', '-funroll-loops', '-Werror=trampolines',
+)
+if get_option('checks')
+  fortran_args += ['-g', '-fcheck=all,no-array-temps,no-recursion', '-finit-real=nan']
+endif
+openmp = dependency('openmp', language: 'fortran', required: false)
+
+builds = {'baseline': []}
+if host_machine.cpu_family() == 'x86_64' and fc.has_argument('-march=x86-64-v3')
+  builds += {'x86_64_v3': ['-march=x86-64-v3']}
+endif
+
+includes = run_command(
+  py, '-c', 'import numpy.f2py; print(numpy.get_include(), numpy.f2py.get_include(), sep="\\n")',
+  check: true,
+).stdout().splitlines()
+
+# Flags, because include_directories() refuses a virtual environment inside the source tree.
+c_args = [
+  '-I' + includes[0],
+  '-I' + includes[1],
+  '-DNPY_NO_DEPRECATED_API=NPY_1_7_API_VERSION',
+  '-DPYDA_COMPILER="@0@ @1@"'.format(fc.get_id(), fc.version()),
+  '-DPYDA_OPENMP=@0@'.format(openmp.found().to_int()),
+]
+
+bindings = custom_target(
+  input: wrappers,
+  output: ['_fortranmodule.c', '_fortran-f2pywrappers2.f90'],
+  command: [py, '-m', 'numpy.f2py', '@INPUT@', '-m', '_fortran', '--lower', '--quiet',
+            '--build-dir', '@OUTDIR@'],
+)
+
+glue = static_library(
+  'glue',
+  [bindings[0], includes[1] / 'fortranobject.c', 'src/fortran/python/scipy_blas.c'],
+  c_args: c_args + ['-include', meson.current_source_dir() / 'src/fortran/python/f2py_types.h'],
+  dependencies: py.dependency(),
+  gnu_symbol_visibility: 'hidden',
+)
+
+foreach build, instruction_set : builds
+  py.extension_module(
+    '_' + build,
+    [kernels, wrappers, bindings[1], 'src/fortran/python/module.c'],
+    c_args: c_args + ['-DPYDA_INIT=PyInit__' + build],
+    fortran_args: fortran_args + instruction_set,
+    dependencies: openmp,
+    link_with: glue,
+    link_language: 'fortran',
+    subdir: 'pyda/kernels',
+    install: true,
+  )
+endforeach
+
+caches = run_command(
+  py, '-c', 'import glob; print(*glob.glob("**/__pycache__", root_dir="src/pyda", recursive=True))',
+  check: true,
+).stdout().split()
+install_subdir('src/pyda', install_dir: py.get_install_dir(), exclude_directories: caches,
+               install_tag: 'python-runtime')

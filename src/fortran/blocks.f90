@@ -1,0 +1,123 @@
+!> Work on a block of an ensemble: `rows` consecutive entries of every member, after the first
+!> `skip`. A block fits in cache, so the kernels built on these read the ensemble only once.
+module pyda_blocks
+    use pyda_base, only: dp, long, pieces, team_size
+    implicit none (type, external)
+    private
+    public :: block_rows, admissible, admissible_block, centre_block, offset_block, whiten_block
+
+    !> Long enough for the hardware to prefetch; with 40 members, two blocks fill 320 kB.
+    integer, parameter, public :: block_length = 512
+
+contains
+
+    !> The length of the block that follows the first `skip` of n entries.
+    pure integer function block_rows(n, skip)
+        integer(long), intent(in) :: n, skip
+
+        block_rows = int(min(n - skip, int(block_length, long)))
+    end function block_rows
+
+    !> Whether each entry is within `limit` in every member, or else NaN in every member.
+    logical function admissible(ensemble, limit, threads)
+        real(dp), contiguous, intent(in) :: ensemble(:, :)
+        real(dp), intent(in) :: limit
+        integer, intent(in) :: threads
+
+        ! Nothing is reused here, so longer runs of memory are read than elsewhere.
+        integer, parameter :: run = 16 * block_length
+        integer(long) :: n, skip
+        integer :: team
+
+        n = size(ensemble, 1, long)
+        team = team_size(threads, pieces(n, run), 4 * real(size(ensemble, kind=long), dp))
+        admissible = .true.
+        !$omp parallel do num_threads(team) reduction(.and.: admissible)
+        do skip = 0, n - 1, run
+            if (.not. admissible_block(ensemble, skip, int(min(n - skip, int(run, long))), limit)) &
+                admissible = .false.
+        end do
+    end function admissible
+
+    !> The test of `admissible`, on one block.
+    pure logical function admissible_block(ensemble, skip, rows, limit)
+        real(dp), contiguous, intent(in) :: ensemble(:, :)
+        integer(long), intent(in) :: skip
+        integer, intent(in) :: rows
+        real(dp), intent(in) :: limit
+
+        integer(long) :: i, faults
+        integer :: member
+
+        admissible_block = .false.
+        do member = 1, size(ensemble, 2)
+            faults = 0
+            do i = skip + 1, skip + rows
+                ! Only NaN differs from itself.
+                associate (x => ensemble(i, member), first => ensemble(i, 1))
+                    faults = faults + merge(1_long, 0_long, abs(x) > limit) &
+                             + merge(1_long, 0_long, (x /= x) .neqv. (first /= first))
+                end associate
+            end do
+            if (faults > 0) return
+        end do
+        admissible_block = .true.
+    end function admissible_block
+
+    !> Each member's difference from the first, which is exact when the spread is small.
+    pure subroutine offset_block(ensemble, skip, rows, offsets)
+        real(dp), contiguous, intent(in) :: ensemble(:, :)
+        integer(long), intent(in) :: skip
+        integer, intent(in) :: rows
+        real(dp), intent(out) :: offsets(rows, size(ensemble, 2))
+
+        integer :: member
+
+        do member = 1, size(ensemble, 2)
+            offsets(:, member) = ensemble(skip + 1:skip + rows, member) &
+                                 - ensemble(skip + 1:skip + rows, 1)
+        end do
+    end subroutine offset_block
+
+    !> Anomalies, with errors relative to the spread however large the mean is.
+    pure subroutine centre_block(ensemble, skip, rows, anomalies, shift)
+        real(dp), contiguous, intent(in) :: ensemble(:, :)
+        integer(long), intent(in) :: skip
+        integer, intent(in) :: rows
+        real(dp), intent(out) :: anomalies(rows, size(ensemble, 2))
+        real(dp), intent(out) :: shift(rows)  !! the mean minus the first member
+
+        integer :: member
+
+        call offset_block(ensemble, skip, rows, anomalies)
+        shift = 0
+        do member = 2, size(ensemble, 2)
+            shift = shift + anomalies(:, member)
+        end do
+        shift = shift / size(ensemble, 2)
+        do member = 1, size(ensemble, 2)
+            anomalies(:, member) = anomalies(:, member) - shift
+        end do
+    end subroutine centre_block
+
+    !> Rows of [S d] = R^(-1/2) [anomalies of predicted, values - mean] / sqrt(members - 1).
+    pure subroutine whiten_block(predicted, values, variances, skip, rows, whitened)
+        real(dp), contiguous, intent(in) :: predicted(:, :), values(:), variances(:)
+        integer(long), intent(in) :: skip
+        integer, intent(in) :: rows  !! at most block_length
+        real(dp), intent(out) :: whitened(rows, size(predicted, 2) + 1)
+
+        real(dp) :: shift(block_length), weight(block_length)
+        integer :: members, column
+
+        members = size(predicted, 2)
+        call centre_block(predicted, skip, rows, whitened, shift)
+        whitened(:, members + 1) = &
+            (values(skip + 1:skip + rows) - predicted(skip + 1:skip + rows, 1)) - shift(:rows)
+        weight(:rows) = 1 / (sqrt(variances(skip + 1:skip + rows)) * sqrt(members - 1.0_dp))
+        do column = 1, members + 1
+            whitened(:, column) = whitened(:, column) * weight(:rows)
+        end do
+    end subroutine whiten_block
+
+end module pyda_blocks

@@ -1,0 +1,95 @@
+!> Inner products between members, summed block by block.
+!>
+!> The blocks are dealt into shares whose number depends only on the shape, and the shares' sums
+!> are added in order. So the rounding is the same for any number of threads.
+module pyda_products
+    use pyda_base, only: dp, long, out_of_memory, pieces, share_start, team_size
+    use pyda_blocks, only: block_length, block_rows, centre_block, whiten_block
+    use pyda_lapack, only: dgemm, dsyrk
+    implicit none (type, external)
+    private
+    public :: anomaly_products
+
+    integer, parameter :: most_shares = 64
+
+contains
+
+    !> With A and B the anomalies of a and b, `products` is
+    !>
+    !>     A^T A           by default,
+    !>     A^T B           given b,
+    !>     [S d]^T [S d]   given values and variances: see `whiten_block`. It has one more row.
+    subroutine anomaly_products(a, threads, products, status, b, values, variances)
+        real(dp), contiguous, intent(in) :: a(:, :)
+        integer, intent(in) :: threads
+        real(dp), contiguous, intent(out) :: products(:, :)
+        integer, intent(out) :: status
+        real(dp), contiguous, optional, intent(in) :: b(:, :), values(:), variances(:)
+
+        real(dp), allocatable :: sums(:, :, :), scratch(:, :)
+        integer(long) :: n, blocks, task
+        integer :: p, q, shares, share, team, worker, j
+
+        n = size(a, 1, long)
+        p = size(products, 1)
+        q = size(products, 2)
+        blocks = pieces(n, block_length)
+        ! The partial sums may take a sixteenth of the memory that the ensemble does.
+        shares = int(max(1_long, min(blocks, n / max(p, q) / 16, int(most_shares, long))))
+        team = team_size(threads, int(shares, long), real(n, dp) * p * (q + 8))
+        allocate (sums(p, q, shares), &
+                  scratch(block_rows(n, 0_long) * int(p + merge(q, 0, present(b)), long), team), &
+                  stat=status)
+        if (status /= 0) then
+            status = out_of_memory
+            return
+        end if
+
+        !$omp parallel do num_threads(team) private(share, task)
+        do worker = 1, team
+            do share = worker, shares, team
+                sums(:, :, share) = 0
+                do task = share_start(share, shares, blocks), &
+                    share_start(share + 1, shares, blocks) - 1
+                    call accumulate(task * block_length, block_rows(n, task * block_length), &
+                                    scratch(:, worker), sums(:, :, share))
+                end do
+            end do
+        end do
+
+        products = sums(:, :, 1)
+        do share = 2, shares
+            products = products + sums(:, :, share)
+        end do
+        if (present(b)) return
+        do j = 1, p - 1
+            products(j + 1:, j) = products(j, j + 1:)
+        end do
+
+    contains
+
+        subroutine accumulate(skip, rows, work, total)
+            integer(long), intent(in) :: skip
+            integer, intent(in) :: rows
+            real(dp), intent(out) :: work(rows, size(scratch, 1, long) / rows)
+            real(dp), intent(inout) :: total(p, q)
+
+            real(dp) :: shift(block_length)
+
+            if (present(values)) then
+                call whiten_block(a, values, variances, skip, rows, work)
+            else
+                call centre_block(a, skip, rows, work, shift)
+            end if
+            if (present(b)) then
+                call centre_block(b, skip, rows, work(:, p + 1:), shift)
+                call dgemm("T", "N", p, q, rows, 1.0_dp, work, rows, work(:, p + 1:), rows, &
+                           1.0_dp, total, p)
+            else
+                call dsyrk("U", "T", p, rows, 1.0_dp, work, rows, 1.0_dp, total, p)
+            end if
+        end subroutine accumulate
+
+    end subroutine anomaly_products
+
+end module pyda_products

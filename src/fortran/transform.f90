@@ -1,0 +1,130 @@
+!> Linear combinations of members: X <- X T, with T dense or the identity plus a low rank.
+!>
+!> Only the members' differences from the first go through the product. So rounding errors scale
+!> with the spread, not with the mean, and an entry on which the members agree is kept exactly.
+module pyda_transform
+    use pyda_base, only: dp, long, not_finite, out_of_memory, pieces, share_start, team_size
+    use pyda_blocks, only: admissible, admissible_block, block_length, block_rows, offset_block
+    use pyda_lapack, only: dgemm
+    implicit none (type, external)
+    private
+    public :: apply_transform
+
+contains
+
+    !> states(:, :, t) = source(:, :, t) T for each time t, in place if `source` is absent.
+    !>
+    !> Without `coefficients`, T = weights. Its columns sum to `totals`, by default to one.
+    !> With them, T = I + weights coefficients^T, and the columns of `weights` sum to zero.
+    !>
+    !> The status is not_finite if the input is not `admissible`, or so large that it might
+    !> overflow. A `guarded` call reads the input twice, so that a failure leaves `states` intact.
+    subroutine apply_transform(weights, guarded, threads, states, status, source, coefficients, &
+                               totals)
+        real(dp), contiguous, intent(in) :: weights(:, :)  !! (members, rank)
+        logical, intent(in) :: guarded
+        integer, intent(in) :: threads
+        real(dp), contiguous, target, intent(inout) :: states(:, :, :)  !! (n, members, times)
+        integer, intent(out) :: status
+        real(dp), contiguous, target, optional, intent(in) :: source(:, :, :)
+        real(dp), contiguous, optional, intent(in) :: coefficients(:, :), totals(:)
+
+        real(dp), contiguous, pointer :: input(:, :, :)
+        real(dp), allocatable :: offsets(:, :), combined(:, :)
+        real(dp) :: limit
+        integer(long) :: n, blocks, tasks, task, time, skip
+        integer :: members, rank, rows, team, worker
+
+        input => states
+        if (present(source)) input => source
+        n = size(input, 1, long)
+        members = size(weights, 1)
+        rank = size(weights, 2)
+        blocks = pieces(n, block_length)
+        tasks = blocks * size(input, 3, long)
+
+        limit = huge(limit) / 4 / (1 + absolute_sum(weights))
+        if (present(coefficients)) limit = limit / (1 + absolute_sum(coefficients))
+        if (guarded) then
+            status = not_finite
+            do time = 1, size(input, 3, long)
+                if (.not. admissible(input(:, :, time), limit, threads)) return
+            end do
+        end if
+
+        team = team_size(threads, tasks, real(size(input, kind=long), dp) * (2 * rank + 8))
+        rows = block_rows(n, 0_long)
+        allocate (offsets(rows * int(members, long), team), &
+                  combined(rows * int(rank, long), team), stat=status)
+        if (status /= 0) then
+            status = out_of_memory
+            return
+        end if
+
+        !$omp parallel do num_threads(team) private(task, time, skip, rows) reduction(max: status)
+        do worker = 1, team
+            do task = share_start(worker, team, tasks), share_start(worker + 1, team, tasks) - 1
+                time = task / blocks + 1
+                skip = mod(task, blocks) * block_length
+                rows = block_rows(n, skip)
+                if (.not. guarded) then
+                    if (.not. admissible_block(input(:, :, time), skip, rows, limit)) then
+                        status = not_finite
+                        exit
+                    end if
+                end if
+                call apply_block(time, skip, rows, offsets(:, worker), combined(:, worker))
+            end do
+        end do
+
+    contains
+
+        subroutine apply_block(time, skip, rows, offsets, combined)
+            integer(long), intent(in) :: time, skip
+            integer, intent(in) :: rows
+            real(dp), intent(out) :: offsets(rows, members), combined(rows, rank)
+
+            real(dp) :: first(block_length), total
+            integer :: member, i
+
+            call offset_block(input(:, :, time), skip, rows, offsets)
+            call dgemm("N", "N", rows, rank, members, 1.0_dp, offsets, rows, weights, members, &
+                       0.0_dp, combined, rows)
+            if (present(coefficients)) then
+                call dgemm("N", "T", rows, members, rank, 1.0_dp, combined, rows, coefficients, &
+                           members, 0.0_dp, offsets, rows)
+                do member = 1, members
+                    !$omp simd
+                    do i = 1, rows
+                        states(skip + i, member, time) = input(skip + i, member, time) &
+                                                         + offsets(i, member)
+                    end do
+                end do
+            else
+                first(:rows) = input(skip + 1:skip + rows, 1, time)
+                total = 1
+                do member = 1, members
+                    if (present(totals)) total = totals(member)
+                    states(skip + 1:skip + rows, member, time) = total * first(:rows) &
+                                                                 + combined(:, member)
+                end do
+            end if
+        end subroutine apply_block
+
+    end subroutine apply_transform
+
+    pure real(dp) function absolute_sum(matrix) result(total)
+        real(dp), contiguous, intent(in) :: matrix(:, :)
+
+        integer :: i, j
+
+        total = 0
+        do j = 1, size(matrix, 2)
+            !$omp simd reduction(+: total)
+            do i = 1, size(matrix, 1)
+                total = total + abs(matrix(i, j))
+            end do
+        end do
+    end function absolute_sum
+
+end module pyda_transform

@@ -1,0 +1,30 @@
+"""The Fortran routines, on plain arrays.
+
+An ensemble has shape (members, n). Results are the same, bit for bit, for any number of threads.
+"""
+
+from pyda.kernels._analysis import enkf, enkf_transform, etkf, etkf_transform
+from pyda.kernels._ensemble import anomalies, anomaly_products, inflate, moments
+from pyda.kernels._info import build_info
+from pyda.kernels._lorenz import lorenz63, lorenz96
+from pyda.kernels._threads import get_threads, serial_blas, set_threads
+from pyda.kernels._transform import Transform, transform
+
+__all__ = [
+    "Transform",
+    "anomalies",
+    "anomaly_products",
+    "build_info",
+    "enkf",
+    "enkf_transform",
+    "etkf",
+    "etkf_transform",
+    "get_threads",
+    "inflate",
+    "lorenz63",
+    "lorenz96",
+    "moments",
+    "serial_blas",
+    "set_threads",
+    "transform",
+]

@@ -1,0 +1,96 @@
+"""The passage of arrays to and from the Fortran: precision, layout, `out` and bad entries."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pyda._checks import Array, real_array, require
+from pyda.kernels._extension import NOT_FINITE, check
+
+# Float64, or float32 where the caller's ensemble is.
+States: TypeAlias = NDArray[Any]
+
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+
+def float64(name: str, value: ArrayLike) -> Array:
+    """Return `real_array(name, value)`, at less cost when there is nothing to convert."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT64 and value.flags.c_contiguous:
+        return value
+    return real_array(name, value)
+
+
+def result_type(value: ArrayLike) -> np.dtype[Any]:
+    """Return the type in which results for the ensemble `value` go back."""
+    single = getattr(getattr(value, "dtype", None), "type", None) is np.float32
+    return _FLOAT32 if single else _FLOAT64
+
+
+def check_out(out: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    """Require `out` to be None or an array that can take the result."""
+    if out is None:
+        return
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be a NumPy array, not {type(out).__name__}")
+    if out.dtype.type is not dtype.type:
+        raise TypeError(f"out must hold {dtype}, as the result does, not {out.dtype}")
+    if out.shape != shape:
+        raise ValueError(f"out must have shape {shape}, not {out.shape}")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only")
+
+
+def map_members(
+    kernel: Callable[[Array, Array], int], source: Array, dtype: np.dtype[Any], out: States | None
+) -> States:
+    """Run `kernel(source, target)` and return its result as `dtype`, in `out` if that is given.
+
+    The kernel must allow `target` to be `source`, and must leave it alone on failure if there is
+    an `out`. Any other overlap, layout or precision goes through a temporary.
+    """
+    check_out(out, source.shape, dtype)
+    target = out if out is not None and _writable_directly(out, source) else np.empty(source.shape)
+    status = kernel(source, target)
+    if status == NOT_FINITE:
+        reject_members("ensemble", source, absent_allowed=True)
+        raise ValueError(
+            f"the result may overflow: the ensemble reaches {np.nanmax(np.abs(source)):.3g}"
+        )
+    check(status)
+    if target is out:
+        return out
+    result = target if dtype is _FLOAT64 else _narrow(target)
+    if out is None:
+        return result
+    out[...] = np.ma.masked_invalid(result, copy=False) if hasattr(out, "mask") else result
+    return out
+
+
+def reject_members(name: str, array: Array, *, absent_allowed: bool) -> None:
+    """Raise ValueError for the first entry that is not finite, naming its member and index."""
+    good = np.isfinite(array)
+    if absent_allowed:
+        good |= np.isnan(array).all(axis=-2, keepdims=True)
+    *_, member, index = np.unravel_index(np.argmin(good), array.shape)
+    rule = f"member {member} must be finite at index {index}"
+    if absent_allowed:
+        rule += ", unless every member is NaN there"
+    require(name, array, good, rule)
+
+
+def _writable_directly(out: States, source: Array) -> bool:
+    if out.dtype != _FLOAT64 or not out.flags.carray or hasattr(out, "mask"):
+        return False
+    if out is source or not np.may_share_memory(out, source):
+        return True
+    return out.ctypes.data == source.ctypes.data
+
+
+def _narrow(array: Array) -> States:
+    try:
+        with np.errstate(over="raise", under="ignore"):
+            return array.astype(np.float32)
+    except FloatingPointError:
+        raise ValueError("the result overflows float32: pass a float64 ensemble") from None

@@ -1,0 +1,199 @@
+"""Linear combinations of an ensemble's members."""
+
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyda._checks import Array, finite_array, integer, require
+from pyda.kernels._arrays import States, float64, map_members, result_type
+from pyda.kernels._extension import extension
+from pyda.kernels._threads import get_threads, serial_blas
+
+# Relative to a row's absolute sum: far above rounding, far below a real mistake.
+_ROW_SUM_TOLERANCE = 1e-8
+
+
+def worth_factoring(rank: int, members: int) -> bool:
+    """Return whether two thin products are cheaper than one dense product."""
+    return 2 * rank < members
+
+
+class Transform:
+    """A linear map on members, ``X -> W @ X``, in which each row of W sums to one.
+
+    Every global ensemble analysis is such a map. One of low rank is held as the identity plus a
+    product of thin factors, and W is formed only on request.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (members, members)
+        W, which is copied.
+
+    Attributes
+    ----------
+    members : int
+
+    Examples
+    --------
+    >>> from pyda import kernels
+    >>> halve = kernels.Transform([[0.75, 0.25], [0.25, 0.75]])
+    >>> halve.then(halve).apply([[0.0], [8.0]])
+    array([[3.],
+           [5.]])
+    """
+
+    # W is `_weights` if `_coefficients` is None. Otherwise W = I + _coefficients.T @ _weights,
+    # both of shape (rank, members), and each row of `_weights` sums to zero.
+    __slots__ = ("_coefficients", "_weights")
+    _weights: Array
+    _coefficients: Array | None
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        weights = _square("matrix", matrix).copy()
+        sums = weights.sum(axis=1)
+        good = np.abs(sums - 1) <= _ROW_SUM_TOLERANCE * np.abs(weights).sum(axis=1)
+        require("the sum of matrix", sums, good, "each row must sum to one")
+        self._weights, self._coefficients = weights, None
+
+    @classmethod
+    def _trusted(cls, weights: Array, coefficients: Array | None = None) -> Self:
+        self = cls.__new__(cls)
+        self._weights, self._coefficients = weights, coefficients
+        return self
+
+    @classmethod
+    def identity(cls, members: int) -> Self:
+        """Return the transform that changes nothing."""
+        nothing = np.empty((0, integer("members", members, 1)))
+        return cls._trusted(nothing, nothing)
+
+    @property
+    def members(self) -> int:
+        """The number of members that the transform acts on."""
+        return int(self._weights.shape[1])
+
+    @property
+    def matrix(self) -> Array:
+        """W, as a new array of shape (members, members)."""
+        if self._coefficients is None:
+            return self._weights.copy()
+        with serial_blas():
+            matrix = self._coefficients.T @ self._weights
+        matrix.flat[:: self.members + 1] += 1
+        return matrix
+
+    def apply(self, ensemble: ArrayLike, out: States | None = None) -> States:
+        """Return ``W @ ensemble``, with rounding errors relative to the spread.
+
+        Parameters
+        ----------
+        ensemble : array_like, shape (members, n) or (times, members, n)
+            Finite, except for entries that are NaN in every member, which stay so.
+        out : ndarray, optional
+            Where to put the result. It may be `ensemble`. An error leaves it unchanged.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape as `ensemble`.
+        """
+        api = extension.transform_api
+        if self._coefficients is None:
+            return _apply(api.dense, self._weights, np.ones(self.members), ensemble, out)
+        if len(self._weights) == 0:  # f2py cannot pass the identity's empty factors
+            zeros = np.zeros((1, self.members))
+            return _apply(api.factored, zeros, zeros, ensemble, out)
+        return _apply(api.factored, self._weights, self._coefficients, ensemble, out)
+
+    def then(self, other: "Transform") -> "Transform":
+        """Return the transform that applies this one first, and `other` to the result."""
+        if not isinstance(other, Transform):
+            raise TypeError(f"other must be a Transform, not {type(other).__name__}")
+        if other.members != self.members:
+            raise ValueError(f"other acts on {other.members} members, not {self.members}")
+        with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
+            # `self` acts on the rows of the other's weights from the right.
+            if self._coefficients is None:
+                weights = other._weights @ self._weights
+            else:
+                weights = other._weights + other._weights @ self._coefficients.T @ self._weights
+
+            if other._coefficients is None:
+                product = Transform._trusted(weights)
+            elif self._coefficients is None:
+                product = Transform._trusted(self._weights + other._coefficients.T @ weights)
+            else:
+                product = Transform._trusted(
+                    np.concatenate([self._weights, weights]),
+                    np.concatenate([self._coefficients, other._coefficients]),
+                )
+                if not worth_factoring(len(product._weights), self.members):
+                    product = Transform._trusted(product.matrix)
+        if not np.isfinite(product._weights).all():
+            raise ValueError("the product of the transforms overflows")
+        return product
+
+    def __repr__(self) -> str:
+        form = "dense" if self._coefficients is None else f"identity + rank {len(self._weights)}"
+        return f"<Transform of {self.members} members, {form}>"
+
+
+def transform(ensemble: ArrayLike, weights: ArrayLike, out: States | None = None) -> States:
+    """Return ``weights @ ensemble``, block by block, so that it can be done in place.
+
+    Parameters
+    ----------
+    ensemble : array_like, shape (members, n) or (times, members, n)
+        Finite, except for entries that are NaN in every member, which stay so.
+    weights : array_like, shape (members, members)
+        Any finite matrix.
+    out : ndarray, optional
+        Where to put the result. It may be `ensemble`. An error leaves it unchanged.
+
+    Returns
+    -------
+    ndarray
+        Of the same shape as `ensemble`.
+
+    Examples
+    --------
+    >>> from pyda import kernels
+    >>> kernels.transform([[1.0], [3.0]], [[1, 1], [-1, 1]])
+    array([[4.],
+           [2.]])
+    """
+    matrix = _square("weights", weights).copy()  # `out` may overlap the original
+    return _apply(extension.transform_api.dense, matrix, matrix.sum(axis=1), ensemble, out)
+
+
+def _square(name: str, value: ArrayLike) -> Array:
+    matrix = finite_array(name, value)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        raise ValueError(f"{name} must have shape (members, members), not {matrix.shape}")
+    return matrix
+
+
+def _apply(
+    routine: Callable[..., int],
+    weights: Array,
+    companion: Array,
+    ensemble: ArrayLike,
+    out: States | None,
+) -> States:
+    """Call a routine of transform_api, whose `companion` is the row sums or the coefficients."""
+    states = float64("ensemble", ensemble)
+    members = weights.shape[1]
+    if states.ndim not in (2, 3) or states.shape[-2] != members:
+        raise ValueError(
+            f"ensemble must have shape ({members}, n) or (times, {members}, n), not {states.shape}"
+        )
+
+    def kernel(source: Array, target: Array) -> int:
+        if source.size == 0:
+            return 0
+        with serial_blas():
+            return routine(source.T, target.T, weights.T, companion.T, target is out, get_threads())
+
+    return map_members(kernel, states, result_type(ensemble), out)

@@ -1,0 +1,104 @@
+"""Reduce observations to the form that the Fortran takes: all present, with independent errors."""
+
+import math
+from typing import Protocol, TypeAlias, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import solve_triangular
+
+from pyda._checks import Array, Indices, cholesky_factor, observed_values, variances
+from pyda.kernels._arrays import float64, reject_members
+
+
+class Whitener(Protocol):
+    """What the kernels need of a covariance object."""
+
+    @property
+    def size(self) -> int:
+        """The number of entries, m."""
+
+    def whiten(self, rows: Array, /) -> Array:
+        """Map rows of shape (k, m) or (m,) that have this covariance to unit covariance."""
+
+    def restrict(self, indices: Indices, /) -> "Whitener":
+        """Return the covariance of the given entries."""
+
+
+CovarianceLike: TypeAlias = ArrayLike | Whitener
+
+
+def independent_observations(
+    predicted: Array, values: Array, cov: CovarianceLike
+) -> tuple[Array, Array, Array]:
+    """Return predictions, values and variances that give the same analysis, with a diagonal R."""
+    m = len(values)
+    missing = np.isnan(values)
+    kept = np.flatnonzero(~missing) if np.count_nonzero(missing) else None
+    errors = _errors(cov, m, kept)
+    if kept is not None:
+        predicted, values = predicted.take(kept, axis=1), values[kept]
+    if isinstance(errors, np.ndarray) and errors.ndim == 1:
+        return predicted, values, errors
+    if len(values) == 0:
+        return predicted, values, values
+
+    # Whitening mixes entries, so a large common part is taken out before it can cause rounding.
+    with np.errstate(over="ignore", invalid="ignore"):
+        rows = np.vstack([predicted, values])
+        rows -= predicted[0]
+        if not np.isfinite(rows).all():
+            return predicted, values, np.full(len(values), np.nan)  # the kernel reports it
+        if isinstance(errors, np.ndarray):
+            white = solve_triangular(errors, rows.T, lower=True, check_finite=False).T
+        else:
+            white = errors.whiten(rows)
+    white = float64("the result of cov.whiten", white)
+    if white.shape != rows.shape:
+        raise ValueError(f"cov.whiten returned shape {white.shape} for rows of shape {rows.shape}")
+    return white[:-1], white[-1], np.ones(len(values))
+
+
+def checked_observations(predicted: ArrayLike, values: ArrayLike) -> tuple[Array, Array]:
+    """Return predictions of shape (members, m) and values of shape (m,)."""
+    rows, observed = float64("predicted", predicted), observed_values("values", values)
+    if rows.ndim != 2 or rows.shape[1] != len(observed):
+        raise ValueError(
+            f"predicted must have shape (members, {len(observed)}) to match values, "
+            f"not {rows.shape}"
+        )
+    if len(rows) < 2:
+        raise ValueError(f"predicted needs at least 2 members, but has {len(rows)}")
+    return rows, observed
+
+
+def reject_predictions(predicted: Array, values: Array) -> None:
+    """Raise ValueError if a prediction of a value that is present is not finite."""
+    reject_members("predicted", np.where(np.isnan(values), 0.0, predicted), absent_allowed=False)
+
+
+def _errors(cov: CovarianceLike, m: int, kept: Indices | None) -> Array | Whitener:
+    """Return the kept observations' variances, their Cholesky factor, or their own object."""
+    count = m if kept is None else len(kept)
+    if type(cov) is float and 0 < cov < math.inf:
+        return np.full(count, cov)
+    if hasattr(cov, "whiten"):
+        whitener = cast("Whitener", cov)
+        if whitener.size != m:
+            raise ValueError(f"cov has size {whitener.size}, but there are {m} values")
+        return whitener if kept is None or count == 0 else whitener.restrict(kept)
+
+    array = float64("cov", cov)
+    if array.shape not in ((), (m,), (m, m)):
+        raise ValueError(
+            f"cov must be a scalar or have shape ({m},) or ({m}, {m}), not {array.shape}"
+        )
+    if array.ndim == 2 and m > 0:
+        factor = cholesky_factor("cov", array)
+        if kept is None or count == 0:
+            return factor
+        return cholesky_factor("cov", array[np.ix_(kept, kept)])
+    array = variances("cov", array)
+    if array.ndim == 0:
+        return np.full(count, array)
+    return array if kept is None else array[kept]

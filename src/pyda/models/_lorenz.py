@@ -1,0 +1,90 @@
+"""The Lorenz models."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from numpy.typing import ArrayLike
+
+from pyda import kernels
+from pyda._checks import integer, number, positive
+from pyda.kernels._arrays import States
+from pyda.models._stepping import integrate
+
+
+@dataclass(frozen=True)
+class Lorenz96:
+    """The Lorenz-96 model, ``dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + forcing``, on a ring.
+
+    Parameters
+    ----------
+    n : int
+        The number of points, at least 4.
+    forcing : float
+    dt : float
+        The Runge-Kutta step. A span that is no multiple of it ends with one shorter step.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pyda.models import Lorenz96
+    >>> Lorenz96(n=40)(np.ones((10, 40)), 0.0, 0.2).shape
+    (10, 40)
+    """
+
+    n: int = 40
+    forcing: float = 8.0
+    dt: float = 0.05
+
+    # The input is never changed and the result is a new array, so callers need not copy.
+    _pure: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", integer("n", self.n, 4))
+        object.__setattr__(self, "forcing", number("forcing", self.forcing))
+        object.__setattr__(self, "dt", positive("dt", self.dt))
+
+    def __call__(self, states: ArrayLike, t0: float, t1: float) -> States:
+        """Advance states of shape (members, n) or (n,) from `t0` to `t1`."""
+        return integrate(self._step, states, self.n, (t0, t1), self.dt)
+
+    def _step(self, states: ArrayLike, dt: float, steps: int) -> States:
+        return kernels.lorenz96(states, dt, steps, self.forcing)
+
+
+@dataclass(frozen=True)
+class Lorenz63:
+    """The Lorenz-63 model of convection, with three variables.
+
+    Parameters
+    ----------
+    sigma, rho, beta : float
+        As in ``x' = sigma (y - x)``, ``y' = x (rho - z) - y``, ``z' = x y - beta z``.
+    dt : float
+        The Runge-Kutta step. A span that is no multiple of it ends with one shorter step.
+
+    Examples
+    --------
+    >>> from pyda.models import Lorenz63
+    >>> Lorenz63()([1.0, 1.0, 1.0], 0.0, 1.0).round(2)
+    array([-9.38, -8.36, 29.36])
+    """
+
+    sigma: float = 10.0
+    rho: float = 28.0
+    beta: float = 8 / 3
+    dt: float = 0.01
+
+    n: ClassVar[int] = 3
+    _pure: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        for name in ("sigma", "rho", "beta"):
+            object.__setattr__(self, name, number(name, getattr(self, name)))
+        object.__setattr__(self, "dt", positive("dt", self.dt))
+
+    def __call__(self, states: ArrayLike, t0: float, t1: float) -> States:
+        """Advance states of shape (members, 3) or (3,) from `t0` to `t1`."""
+        return integrate(self._step, states, self.n, (t0, t1), self.dt)
+
+    def _step(self, states: ArrayLike, dt: float, steps: int) -> States:
+        return kernels.lorenz63(states, dt, steps, self.sigma, self.rho, self.beta)

@@ -1,0 +1,43 @@
+"""Cover a span of time with steps of a fixed length."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyda._checks import number
+from pyda.kernels._arrays import States, float64, result_type
+
+
+def split_span(t0: float, t1: float, dt: float) -> tuple[int, float]:
+    """Return the number of whole steps from `t0` to `t1`, and the time left over."""
+    t0, t1 = number("t0", t0), number("t1", t1)
+    if t1 < t0:
+        raise ValueError(f"t1 is {t1}, but must not be before t0 = {t0}")
+    span = t1 - t0
+    if not math.isfinite(span / dt):
+        raise ValueError(f"the span from t0 = {t0} to t1 = {t1} has too many steps of {dt}")
+    # Times are rounded in proportion to their own size, and more so if they were summed.
+    slack = 4 * math.ulp(max(abs(t0), abs(t1))) + 1e-9 * min(span, dt)
+    nearest = round(span / dt)
+    if abs(span - nearest * dt) <= slack:
+        return nearest, 0.0
+    steps = math.floor(span / dt)
+    return steps, span - steps * dt
+
+
+def integrate(
+    step: Callable[[ArrayLike, float, int], States],
+    states: ArrayLike,
+    n: int,
+    span: tuple[float, float],
+    dt: float,
+) -> States:
+    """Cover `span` by `step(states, dt, steps)`: whole steps, then a short one if needed."""
+    initial = float64("states", states)
+    if initial.ndim not in (1, 2) or initial.shape[-1] != n:
+        raise ValueError(f"states must have shape (members, {n}) or ({n},), not {initial.shape}")
+    steps, rest = split_span(*span, dt)
+    final = step(initial if result_type(states).type is np.float64 else states, dt, steps)
+    return step(final, rest, 1) if rest else final
