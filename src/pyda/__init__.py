@@ -1,1 +1,63 @@
-"""4D-Var without an adjoint."""
+"""4D-Var without an adjoint.
+
+Describe a `Problem` once, then `assimilate` it with any method; or call `analyze` inside a
+forecast loop of your own. The public names are those in `__all__` here and in `pyda.models`,
+`pyda.kernels` and `pyda.experiments`. Everything else may change.
+"""
+
+from pyda import experiments, kernels, models
+from pyda._assimilate import analyze, assimilate
+from pyda._calls import ModelError
+from pyda._status import Iteration, Status
+from pyda.covariance import (
+    Covariance,
+    DenseCovariance,
+    DiagonalCovariance,
+    LowRankCovariance,
+    ScalarCovariance,
+)
+from pyda.kernels import get_threads, set_threads
+from pyda.methods.enks4dvar import EnKS4DVar
+from pyda.methods.filters import ETKF, EnKF, EnKS
+from pyda.methods.kalman import KalmanFilter, KalmanSmoother
+from pyda.observations import Observation
+from pyda.problem import Gaussian, Problem
+from pyda.result import Innovations, Result
+
+__all__ = [
+    "ETKF",
+    "Covariance",
+    "DenseCovariance",
+    "DiagonalCovariance",
+    "EnKF",
+    "EnKS",
+    "EnKS4DVar",
+    "Gaussian",
+    "Innovations",
+    "Iteration",
+    "KalmanFilter",
+    "KalmanSmoother",
+    "LowRankCovariance",
+    "ModelError",
+    "Observation",
+    "Problem",
+    "Result",
+    "ScalarCovariance",
+    "Status",
+    "analyze",
+    "assimilate",
+    "experiments",
+    "get_threads",
+    "kernels",
+    "models",
+    "set_threads",
+]
+
+
+def __getattr__(name: str) -> str:
+    """Give `__version__` on demand, since reading the package's metadata is slow."""
+    if name != "__version__":
+        raise AttributeError(f"module 'pyda' has no attribute {name!r}")
+    from importlib.metadata import version
+
+    return version("pyda-envar")

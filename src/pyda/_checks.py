@@ -133,3 +133,10 @@ def generator(rng: Seed) -> np.random.Generator:
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"rng must be a seed or a numpy.random.Generator, not {rng!r}") from None
+
+
+def flag(name: str, value: object) -> bool:
+    """Return `value`, which must be True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)

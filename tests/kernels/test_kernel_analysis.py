@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose, assert_array_equal
 
+import reference
 from pyda import kernels
 
 SHAPES = [(2, 1), (2, 5), (10, 1), (10, 4), (10, 5), (10, 9), (10, 10), (24, 40), (7, 1300)]

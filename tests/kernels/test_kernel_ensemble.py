@@ -4,9 +4,9 @@ import pickle
 
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose, assert_array_equal
 
+import reference
 from pyda import kernels
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-import reference
 from numpy.testing import assert_allclose, assert_array_equal
 
+import reference
 from pyda import kernels
 
 SIZES = [4, 5, 7, 40, 41, 159, 160, 161, 256, 257, 640, 641, 1000, 1024, 1025, 1283, 5000]

@@ -97,7 +97,7 @@ def minimize(
     model = None
     history: list[Iteration] = []
     rises = 0
-    status, message = Status.MAX_ITERATIONS, _messages.out_of_iterations(max_iterations)
+    status, message = Status.MAX_ITERATIONS, _messages.out_of_iterations()
     for iteration in range(1, max_iterations + 1):
         model = linearize(point)
         threshold = tolerance + relative_tolerance * abs(point.cost)

@@ -6,10 +6,10 @@ def converged(remaining: float) -> str:
     return f"Converged: the last linearisation put the minimum only {remaining:.2g} lower."
 
 
-def out_of_iterations(max_iterations: int) -> str:
+def out_of_iterations() -> str:
     """Report that the iterations ran out."""
     return (
-        f"Not converged within max_iterations={max_iterations}; the best iterate is returned. "
+        "Not converged within max_iterations; the best iterate is returned. "
         "Allow more iterations, or start closer to the answer."
     )
 

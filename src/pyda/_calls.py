@@ -1,0 +1,92 @@
+"""Calls to the user's models and operators: protected going in, checked coming out."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyda import _checks
+from pyda._checks import Array
+
+
+class ModelError(RuntimeError):
+    """A model or an observation operator raised, or returned NaN or infinity.
+
+    Attributes
+    ----------
+    member : int or None
+        The row of the batch that failed, from 0. None if no row fails on its own.
+    time : float or None
+        The time that was being reached or observed.
+    """
+
+    def __init__(self, message: str, member: int | None = None, time: float | None = None) -> None:
+        super().__init__(message)
+        self.member = member
+        self.time = time
+
+
+def call_on_batch(
+    function: Callable[[Array], ArrayLike],
+    states: Array,
+    width: int,
+    *,
+    name: str,
+    span: tuple[float, ...],
+    pure: bool = False,
+) -> tuple[Array, float]:
+    """Return `function(states)`, shape (len(states), width), and the precision of its numbers.
+
+    Unless it is `pure`, the function may overwrite its input and reuse its output. `span` holds
+    the time of an observation or the two ends of a forecast.
+    """
+    given = states if pure else states.copy()
+    try:
+        returned = function(given)
+    except MemoryError:
+        raise
+    except Exception as error:
+        member = _first_to_raise(function, states)
+        who = "the whole batch (no member fails alone)" if member is None else f"member {member}"
+        problem = f"raised {type(error).__name__} for {who}"
+        raise _failure(name, problem, member, span, f": {error}") from error
+    result = _checks.real_array(f"the result of the {name}", returned)
+    if width == 1 and result.shape == (len(states),):
+        result = result[:, None]
+    if result.shape != (len(states), width):
+        raise ValueError(
+            f"the {name} was given a batch of shape {states.shape} and returned shape "
+            f"{result.shape}, not {(len(states), width)}: it must keep one row for each member"
+        )
+    if not pure and result is not given:
+        result = result.copy()
+    single = getattr(returned, "dtype", None) == np.float32
+    return result, float(np.finfo(np.float32 if single else np.float64).eps)
+
+
+def require_finite(result: Array, name: str, span: tuple[float, ...]) -> Array:
+    """Return the `result` of a call, or name the first member in it that is not finite."""
+    finite = np.isfinite(result)
+    if not finite.all():
+        member, entry = divmod(int(np.argmin(finite)), result.shape[1])
+        problem = f"returned {result[member, entry]} for member {member} (entry {entry})"
+        raise _failure(name, problem, member, span)
+    return result
+
+
+def _first_to_raise(function: Callable[[Array], ArrayLike], states: Array) -> int | None:
+    if len(states) == 1:
+        return 0
+    for member, state in enumerate(states):
+        try:
+            function(state[None].copy())
+        except Exception:  # noqa: BLE001 - the caller reports the batch's own exception
+            return member
+    return None
+
+
+def _failure(
+    name: str, problem: str, member: int | None, span: tuple[float, ...], detail: str = ""
+) -> ModelError:
+    when = ["", " at time {:.12g}", " from time {:.12g} to {:.12g}"][len(span)].format(*span)
+    return ModelError(f"the {name} {problem}{when}{detail}", member, span[-1] if span else None)

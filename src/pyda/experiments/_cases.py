@@ -1,0 +1,37 @@
+"""The twin experiments that pyda's own commands run."""
+
+import numpy as np
+
+from pyda import _checks
+from pyda._assimilate import whole_window
+from pyda._checks import Array
+from pyda.experiments._twin import Twin, twin
+from pyda.models import Lorenz96
+from pyda.problem import Gaussian
+
+
+def on_attractor(model: Lorenz96, seed: int) -> Array:
+    """Return a state that has forgotten its random start."""
+    start = 5 + _checks.generator(seed).standard_normal(model.n)
+    return np.asarray(model(start, 0.0, 20.0))
+
+
+def free_run(case: Twin) -> Array:
+    """Return the trajectory from the prior's mean, without any assimilation."""
+    prior = case.problem.prior
+    start = prior.mean if isinstance(prior, Gaussian) else prior.mean(axis=0)
+    return whole_window(case.problem).run(start)
+
+
+def squares_of_lorenz96(seed: int) -> Twin:
+    """Return Lorenz-96 with the squares of alternate variables observed over one time unit."""
+    model = Lorenz96()
+    return twin(
+        model,
+        on_attractor(model, seed),
+        0.05 * np.arange(1, 21),
+        prior_cov=1.0,
+        observation_cov=1.0,
+        operator=lambda states: states[:, ::2] ** 2,
+        rng=seed,
+    )

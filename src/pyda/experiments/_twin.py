@@ -1,0 +1,134 @@
+"""Twin experiments: a simulated truth, noisy observations of it, and scores against it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyda import _checks
+from pyda._assimilate import whole_window
+from pyda._checks import Array, Seed
+from pyda._operators import OperatorLike, operator_size
+from pyda.covariance import CovarianceLike, as_covariance
+from pyda.observations import Observation
+from pyda.problem import Gaussian, Model, ModelErrorLike, Problem
+from pyda.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Twin:
+    """A problem together with the truth that gave its observations. `twin` makes one.
+
+    Attributes
+    ----------
+    problem : Problem
+        All that a method sees.
+    truth : ndarray, shape (times, n)
+        The true state at `problem.times`.
+    """
+
+    problem: Problem
+    truth: Array
+
+    def errors(self, estimate: Result | ArrayLike) -> Array:
+        """Return the RMSE of a result's mean, or of a trajectory, at each time."""
+        mean = estimate.mean if isinstance(estimate, Result) else np.asarray(estimate)
+        if mean.shape != self.truth.shape:
+            raise ValueError(f"estimate has shape {mean.shape}, but the truth {self.truth.shape}")
+        return np.asarray(np.sqrt(np.square(mean - self.truth).mean(axis=1)))
+
+    def rmse(self, estimate: Result | ArrayLike, after: float | None = None) -> float:
+        """Return the time mean of `errors`, over the times later than `after` if it is given."""
+        return float(self.errors(estimate)[self._later_than(after)].mean())
+
+    def spread(self, result: Result, after: float | None = None) -> float:
+        """Return the time mean of the root-mean-square spread, which should be near `rmse`."""
+        spread = result.spread[self._later_than(after)]
+        return float(np.sqrt(np.square(spread).mean(axis=1)).mean())
+
+    def _later_than(self, after: float | None) -> _checks.Mask:
+        later = self.problem.times > (-np.inf if after is None else _checks.number("after", after))
+        if not later.any():
+            raise ValueError(f"after is {after}, but the last time is {self.problem.times[-1]}")
+        return later
+
+
+def twin(
+    model: Model,
+    initial: ArrayLike,
+    times: ArrayLike,
+    *,
+    prior_cov: CovarianceLike,
+    observation_cov: CovarianceLike,
+    operator: OperatorLike = None,
+    operators: Sequence[OperatorLike] | None = None,
+    model_error: ModelErrorLike = None,
+    start: float = 0.0,
+    rng: Seed = None,
+) -> Twin:
+    """Run the model from a true initial state, and observe it with noise.
+
+    Parameters
+    ----------
+    model : callable
+    initial : array_like, shape (n,)
+        The truth at `start`.
+    times : array_like
+        When it is observed, in increasing order.
+    prior_cov : variances
+        The prior's covariance. Its mean is `initial` plus one draw from this.
+    observation_cov : variances
+        The observations' noise.
+    operator : optional
+        What is observed, as for `Observation`.
+    operators : list, optional
+        Instead of `operator`: several, which are used in turn.
+    model_error : optional
+        As for `Problem`. The truth receives this noise.
+    start : float
+    rng : int or numpy.random.Generator, optional
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pyda
+    >>> model = pyda.models.Lorenz63()
+    >>> case = pyda.experiments.twin(
+    ...     model, [1, 1, 20], np.arange(1, 21) / 10, prior_cov=1.0, observation_cov=1.0, rng=0
+    ... )
+    >>> result = pyda.assimilate(case.problem, pyda.ETKF(members=10), rng=1)
+    >>> case.rmse(result, after=1.0) < 1.0
+    True
+    """
+    if operator is not None and operators is not None:
+        raise ValueError("give operator or operators, not both")
+    # A stream of its own: a method that is given the same seed must not repeat the truth's draws.
+    rng = _checks.generator(rng).spawn(1)[0]
+    true_start = Gaussian(initial, prior_cov)
+    times = np.atleast_1d(_checks.finite_array("times", times))
+    if times.ndim != 1 or times.size == 0:
+        raise ValueError(f"times must be a vector with at least one entry, not {times.shape}")
+    _checks.require("times", times, np.diff(times, prepend=-np.inf) > 0, "they must increase")
+
+    networks = []
+    for network in operators or [operator]:
+        size = operator_size(network, true_start.mean)
+        networks.append(
+            (np.zeros(size), as_covariance("observation_cov", observation_cov, size), network)
+        )
+    blank = [Observation(time, *networks[i % len(networks)]) for i, time in enumerate(times)]
+    prior = Gaussian(true_start.sample(1, rng)[0], true_start.cov)
+    problem = Problem(model, prior, blank, model_error, start)
+
+    window = whole_window(problem)
+    truth = np.tile(true_start.mean, (len(window), 1))
+    for i in range(1, len(window)):
+        truth[i] = window.forecast(i, truth[i - 1 : i])
+        if noise := window.model_errors[i]:
+            truth[i] += noise.sample(1, rng)[0]
+    observations = []
+    for state, item in zip(truth[-len(blank) :], blank, strict=True):
+        values = item._operator(state[None]) + item.cov.sample(1, rng)
+        observations.append(replace(item, values=values[0]))
+    return Twin(replace(problem, observations=tuple(observations)), truth)

@@ -1,0 +1,1 @@
+"""The assimilation methods, one family a file. Import them from `pyda`."""

@@ -1,0 +1,154 @@
+"""The solvers that run the stochastic EnKS on increments: Mandel et al. (2013), Algorithm 4."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.random import Generator
+
+from pyda import kernels
+from pyda._checks import Array
+from pyda.methods._cost import Cost, Iterate
+from pyda.methods._iterative import Posterior, Solver
+from pyda.methods._sampling import draw_errors
+from pyda.methods._smoothing import Analysis, smooth
+from pyda.methods._strong import DenseLinearization
+from pyda.methods._weak import damping_weights
+from pyda.optimize import Linearization, Step
+
+
+@dataclass(frozen=True)
+class _Members:
+    """Smoothed increments and model errors, (times, members, n), and their linearised residuals."""
+
+    increments: Array
+    errors: Array
+    residuals: Array
+
+
+class _SampledSolver(Solver):
+    sampled = True
+
+    def __init__(
+        self, cost: Cost, draw: Callable[[], Array], spread: Array, tau: float, rng: Generator
+    ) -> None:
+        self._cost, self._draw, self._tau, self._rng = cost, draw, tau, rng
+        self._weights = damping_weights(cost.window, spread)
+        self._undamped: Callable[[], _Members]
+
+    def posterior(self) -> Posterior:
+        increments = self._undamped().increments
+        spread = np.array([kernels.moments(members)[1] for members in increments])
+        return Posterior(spread, kernels.anomalies(increments[-1]))
+
+    def _smooth(self, iterate: Iterate, damping: float) -> _Members:
+        """Run the EnKS once about `iterate`."""
+        n = iterate.trajectory.shape[1]
+        blocks = [np.split(b, [n, 2 * n], axis=1) for b in smooth(self._filter(iterate, damping))]
+        increments, errors, predicted = zip(*blocks, strict=True)
+        initial = iterate.trajectory[0] + increments[0]
+        residuals = self._cost.residual(initial, np.array(errors), list(predicted))
+        return _Members(np.array(increments), np.array(errors), residuals)
+
+    def _filter(self, iterate: Iterate, damping: float) -> Iterator[Analysis]:
+        """Yield each time's increments, with the members' model errors and predictions beside."""
+        window, x, rng = self._cost.window, iterate.trajectory, self._rng
+        z = self._draw() - x[0]
+        for i, batch in enumerate(window.batches):
+            errors, predicted, transform = np.zeros_like(z), z[:, :0], None
+            if i:  # (27)
+                z = self._difference(partial(window.forecast, i), x[i - 1], z) - iterate.errors[i]
+            if model_error := window.model_errors[i]:
+                errors = draw_errors(model_error, x[i] + z, rng)
+                z += errors
+            if batch:  # (26)
+                predicted = iterate.predicted[i] + self._difference(batch.predict, x[i], z)
+                transform = kernels.enkf_transform(predicted, batch.values, batch.cov, rng)
+            if damping and (window.weak or i == 0):  # the observation z = 0, with covariance S/γ
+                scaled = (transform.apply(z) if transform else z) * self._weights[i]
+                second = kernels.enkf_transform(scaled, 0 * x[i], 1 / damping, rng)
+                transform = transform.then(second) if transform else second
+            block = np.hstack([z, errors, predicted])
+            if transform:
+                transform.apply(block, out=block)
+            z = block[:, : x.shape[1]].copy()
+            yield block, transform
+
+    def _difference(self, function: Callable[[Array], Array], state: Array, z: Array) -> Array:
+        values = function(np.vstack([state, state + self._tau * z]))
+        return np.asarray((values[1:] - values[0]) / self._tau)
+
+
+class SpanSolver(_SampledSolver):
+    """Steps to the lowest linearised J in the span of the smoothed increments.
+
+    Their mean, the published step, lies in that span. But it minimises a sampled J, and can raise
+    the true one. Here the damping observes the whole trajectory after the pass, so changing it
+    needs no further ensemble of runs.
+    """
+
+    # A span drawn at random always holds a little more decrease, of about this size or less.
+    relative_tolerance = 0.01
+
+    def __call__(self, iterate: Iterate) -> DenseLinearization:
+        members = self._smooth(iterate, 0.0)
+        self._undamped = lambda: members
+        error_changes = members.errors - iterate.errors[:, None]
+        scaled = members.increments * self._weights[:, None]
+        return DenseLinearization(
+            (members.residuals - iterate.residual).T,
+            iterate.residual,
+            np.concatenate(scaled, axis=1).T,
+            lambda weights: self._cost.near(
+                iterate.trajectory + weights @ members.increments,
+                iterate.errors + weights @ error_changes,
+            ),
+        )
+
+
+class PublishedSolver(_SampledSolver):
+    """Steps to the mean of the smoothed increments, with a new pass for each damping."""
+
+    def __init__(
+        self,
+        cost: Cost,
+        draw: Callable[[], Array],
+        spread: Array,
+        tau: float,
+        rng: Generator,
+        first_damping: float,
+    ) -> None:
+        super().__init__(cost, draw, spread, tau, rng)
+        self._first_damping = first_damping
+
+    def __call__(self, iterate: Iterate) -> Linearization[Iterate]:
+        passes: dict[float, _Members] = {}
+
+        def members(damping: float) -> _Members:
+            if damping not in passes:
+                passes[damping] = self._smooth(iterate, damping)
+            return passes[damping]
+
+        def step(damping: float) -> Step:
+            z = members(damping).increments.mean(axis=1)
+            residual = members(damping).residuals.mean(axis=0)
+            reduction = iterate.cost - float(residual @ residual) / 2
+            return Step(z, max(reduction, 0.0), float(np.linalg.norm(z * self._weights)), damping)
+
+        self._undamped = partial(members, 0.0)
+        first = step(self._first_damping)
+        return _MeanStep(
+            step,
+            lambda step: self._cost.at(iterate.trajectory + step.delta),
+            remaining=first.reduction,
+            curvature=2 * first.reduction / first.length**2 if first.reduction else 1.0,
+        )
+
+
+@dataclass(frozen=True)
+class _MeanStep:
+    step: Callable[[float], Step]
+    trial: Callable[[Step], Iterate]
+    remaining: float
+    curvature: float

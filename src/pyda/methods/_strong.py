@@ -1,0 +1,118 @@
+"""The ensemble-space solver: J under a perfect model, over the span of an ensemble."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from pyda import kernels
+from pyda._calls import ModelError
+from pyda._checks import Array
+from pyda.methods._cost import Cost, Iterate
+from pyda.methods._differences import Tangent
+from pyda.methods._iterative import Posterior, Solver
+from pyda.methods._square_root import spread_of
+from pyda.methods._subspace import Subspace
+from pyda.optimize import LevenbergMarquardt, Quadratic, Step, minimize
+
+# A growing window lengthens by half, with a few rough iterations at each length.
+_GROWTH = 1.5
+_GROWTH_ITERATIONS = 4
+_GROWTH_TOLERANCE = 0.1
+
+
+class DenseLinearization(Quadratic):
+    """A dense quadratic model, with the function that turns a step into an iterate."""
+
+    def __init__(
+        self,
+        jacobian: Array,
+        residual: Array,
+        metric: Array | None,
+        move: Callable[[Array], Iterate],
+    ) -> None:
+        super().__init__(jacobian, residual, metric)
+        self._move = move
+
+    def trial(self, step: Step) -> Iterate:
+        return self._move(step.delta)
+
+
+class StrongSolver(Solver):
+    """Gauss-Newton in the coordinates w of ``x₀ = x_b + w @ basis``.
+
+    One run of rank + 1 states linearises the window. Assimilating its observations in turn with
+    square-root transforms is the same as solving for all at once, which is what is done. The
+    damping is one more observation, δx₀ = 0 with covariance B/γ.
+
+    The differences are taken along the last posterior's axes, scaled by its spread. The prior's
+    would be far too long where the observations are precise or the model is chaotic.
+    """
+
+    def __init__(
+        self, cost: Cost, span: Subspace, tau: float, initial_spread: Array | None = None
+    ) -> None:
+        self._cost, self._span = cost, span
+        self._tangent = Tangent(cost.window, tau)
+        self._axes = np.eye(span.rank)
+        self.spread = span.spread if initial_spread is None else initial_spread
+        self._members = span.members
+        self._images: list[Array] = []
+        self._from_axes = np.eye(span.rank)
+
+    def __call__(self, iterate: Iterate) -> DenseLinearization:
+        window, span, state = self._cost.window, self._span, iterate.trajectory[0]
+        stencil = self._tangent.stencil(state, self._axes @ span.basis, self.spread)
+        states, self._images, sensitivities = stencil.states, [], []
+        for i, batch in enumerate(window.batches):
+            if i:
+                states = window.forecast(i, states)
+            self._images.append(stencil.derivatives(states))
+            if batch:
+                sensitivities.append(batch.cov.whiten(stencil.derivatives(batch.predict(states))))
+        self._from_axes = np.linalg.inv(self._axes)
+        sensitivity = self._from_axes @ np.hstack(sensitivities)
+
+        nothing = np.zeros(sensitivity.shape[1])
+        self._members = kernels.etkf(span.members, span.members @ sensitivity, nothing, 1.0)
+        self._members -= self._members.mean(axis=0)
+        self._axes = np.linalg.qr(self._members, "r") / np.sqrt(len(self._members) - 1)
+        self.spread = spread_of(self._axes @ span.basis)
+
+        weights = span.coordinates(state - self._cost.background)
+        return DenseLinearization(
+            np.vstack([np.eye(span.rank), sensitivity.T]),
+            np.concatenate([weights, iterate.residual[-nothing.size :]]),
+            None,
+            lambda delta: self._cost.from_initial(state + delta @ span.basis),
+        )
+
+    def posterior(self) -> Posterior:
+        root = self._axes @ self._from_axes
+        spread = np.array([spread_of(root @ image) for image in self._images])
+        return Posterior(spread, self._members @ self._from_axes @ self._images[-1])
+
+
+def grow_window(cost: Cost, span: Subspace, tau: float) -> tuple[Iterate, Array]:
+    """Return a fit that follows the minimum as the window grows, and its initial spread.
+
+    A short window's J has one minimum, which moves little when a few observations are added
+    (Pires et al. 1996).
+    """
+    state, spread, last = cost.background, span.spread, 0
+    while last < len(cost.window) - 1:
+        last = min(math.floor(_GROWTH * last) + 1, len(cost.window) - 1)
+        with cost.window.head(last) as head, suppress(ModelError):
+            part = Cost(head, cost.background, cost.whiten)
+            solver, start = StrongSolver(part, span, tau, spread), part.from_initial(state)
+            if head.observed and math.isfinite(start.cost):
+                outcome = minimize(
+                    solver,
+                    start,
+                    LevenbergMarquardt(),
+                    max_iterations=_GROWTH_ITERATIONS,
+                    tolerance=_GROWTH_TOLERANCE,
+                )
+                state, spread = outcome.point.trajectory[0], solver.spread
+    return cost.from_initial(state), spread

@@ -1,0 +1,126 @@
+"""A stretch of the problem as a method sees it: times, observations and a counted model."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pyda._calls import call_on_batch, require_finite
+from pyda._checks import Array
+from pyda._status import Iteration
+from pyda.covariance import Covariance
+from pyda.observations import Batch
+from pyda.problem import Model
+
+# Windows of 0.3 must take in the time 3 * 0.1, and sums of many such steps.
+_EDGE_TOLERANCE = 1e-9
+
+
+@dataclass
+class Window:
+    """Consecutive times, with what is observed at each and the error of the step that reaches it.
+
+    `precision` is the rounding error of the model's output, which bounds finite differences.
+    """
+
+    model: Model
+    times: list[float]
+    batches: list[Batch | None]
+    model_errors: list[Covariance | None]
+    locations: Any = None
+    on_forecast: Callable[[float], None] | None = None
+    on_iteration: Callable[[Iteration, Array], object] | None = None
+    precision: float = field(default=float(np.finfo(float).eps), init=False)
+    _state_intervals: int = field(default=0, init=False)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def weak(self) -> bool:
+        """Whether the model has error, so that a trajectory need not follow it."""
+        return self.model_errors[-1] is not None
+
+    @property
+    def observed(self) -> int:
+        """The number of observed values."""
+        return sum(batch.values.size for batch in self.batches if batch)
+
+    @property
+    def runs(self) -> float:
+        """The work done so far, in runs of one state over this window."""
+        return self._state_intervals / max(len(self) - 1, 1)
+
+    def advance(self, i: int, states: Array) -> Array:
+        """Return the batch `states` moved from time i - 1 to time i, finite or not."""
+        span = self.times[i - 1], self.times[i]
+        self._state_intervals += len(states)
+        states, self.precision = call_on_batch(
+            partial(_run, self.model, *span),
+            states,
+            states.shape[1],
+            name="model",
+            span=span,
+            pure=getattr(self.model, "_pure", False),
+        )
+        if self.on_forecast:
+            self.on_forecast(span[1])
+        return states
+
+    def forecast(self, i: int, states: Array) -> Array:
+        """Return `states` moved from time i - 1 to time i, or name the member that fails."""
+        return require_finite(self.advance(i, states), "model", (self.times[i - 1], self.times[i]))
+
+    def run(self, state: Array) -> Array:
+        """Return the model's trajectory from one initial state, shape (times, n)."""
+        trajectory = np.empty((len(self), state.size))
+        trajectory[0] = state
+        for i in range(1, len(self)):
+            trajectory[i] = self.forecast(i, trajectory[i - 1 : i])
+        return trajectory
+
+    def split(self, length: float | None) -> list["Window"]:
+        """Return windows that each reach `length` past their start, and at least the next time.
+
+        A time where two meet is observed in the earlier one.
+        """
+        if length is None or len(self) == 1:
+            return [self]
+        times = np.array(self.times)
+        windows, first = [], 0
+        while first < len(self) - 1:
+            edge = times[first] + length * (1 + _EDGE_TOLERANCE) + 4 * abs(np.spacing(times[first]))
+            last = max(first + 1, int(np.searchsorted(times, edge, "right")) - 1)
+            windows.append(self._part(first, last))
+            first = last
+        return windows
+
+    @contextmanager
+    def head(self, last: int) -> Iterator["Window"]:
+        """Yield the window up to time `last`, whose runs count towards this one's."""
+        part = self._part(0, last)
+        try:
+            yield part
+        finally:
+            self._state_intervals += part._state_intervals
+
+    def _part(self, first: int, last: int) -> "Window":
+        later = slice(first + 1, last + 1)
+        return replace(
+            self,
+            times=self.times[first : last + 1],
+            batches=[None if first else self.batches[0], *self.batches[later]],
+            model_errors=[None, *self.model_errors[later]],
+        )
+
+    def warn(self, message: str) -> None:
+        """Tell the user of something that does not stop the run."""
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def _run(model: Model, t0: float, t1: float, states: Array) -> Any:
+    return model(states, t0, t1)

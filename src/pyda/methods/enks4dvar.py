@@ -1,0 +1,157 @@
+"""EnKS-4DVAR (Mandel, Bergou and Gratton 2013): 4D-Var with the EnKS as its linear solver."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from numpy.random import Generator
+
+from pyda import _checks
+from pyda._checks import Array
+from pyda.methods._cost import Cost
+from pyda.methods._iterative import IterativeMethod, Search, Solver
+from pyda.methods._method import Estimate
+from pyda.methods._sampled import PublishedSolver, SpanSolver
+from pyda.methods._sampling import draw_ensemble
+from pyda.methods._strong import StrongSolver, grow_window
+from pyda.methods._subspace import Subspace
+from pyda.methods._weak import WeakSolver
+from pyda.methods._window import Window
+from pyda.methods.filters import EnKS
+from pyda.optimize import FixedDamping, LevenbergMarquardt, Rule
+from pyda.problem import Gaussian, Prior
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnKS4DVar(IterativeMethod):
+    """4D-Var without an adjoint, by Levenberg-Marquardt steps that an ensemble smoother solves.
+
+    The constraint is weak if the problem has model error, and strong if not. With more members
+    than the state has entries, the result is a minimum of J, free of sampling error. With fewer,
+    it is the best that their span holds.
+
+    Parameters
+    ----------
+    members : int
+        The ensemble's size; optional when the prior is an ensemble.
+    tau : float, default 1e-3
+        The step of the finite differences, as a fraction of the spread. Raise it for a model
+        whose output is noisy or rounded.
+    damping : float, optional
+        A fixed γ, with which every finite step is taken; 0 is Gauss-Newton. By default γ adapts,
+        and J never rises.
+    window : float, optional
+        The length of a window in model time. Each hands its last ensemble to the next. By
+        default one window holds all the observations.
+    max_iterations : int, optional
+        For each window, the first pass included. The default is 50, and more under a fixed
+        damping, whose steps are shorter.
+    tolerance : float, default 1e-6
+        Converged once an undamped step would lower J by less than this for each observed value.
+    inflation : float, default 1
+        Multiplies the anomalies of the ensemble that a window starts from.
+    first_pass : bool, default True
+        Make the first iteration with τ = 1, which is the nonlinear `EnKS`. This avoids most
+        local minima. If False, start from the prior's mean.
+    sampled : bool, default False
+        Step to the mean of the stochastic EnKS, sampling error and all. With
+        ``first_pass=False`` and a fixed `damping`, this is the published algorithm.
+
+    Examples
+    --------
+    Gauss-Newton cycles for ever on this problem:
+
+    >>> import pyda
+    >>> seen = pyda.Observation(1.0, [3.0], cov=1.0, operator=lambda x: -(x**3))
+    >>> problem = pyda.Problem(lambda x, t0, t1: x, pyda.Gaussian([2.0], 1.0), [seen])
+    >>> pyda.assimilate(problem, pyda.EnKS4DVar(members=20, damping=0), rng=0).success
+    False
+    >>> pyda.assimilate(problem, pyda.EnKS4DVar(members=20), rng=0).mean[0].round(2)
+    array([0.41])
+    """
+
+    tau: float = 1e-3
+    damping: float | None = None
+    first_pass: bool = True
+    sampled: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.positive("tau", self.tau)
+        if self.damping is not None:
+            _checks.number("damping", self.damping, minimum=0)
+        _checks.flag("first_pass", self.first_pass)
+        _checks.flag("sampled", self.sampled)
+
+    def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
+        prior = self._inflated(window, prior)
+        ensemble = draw_ensemble(prior, self._members(prior), rng)
+        span = Subspace(ensemble, prior.cov if isinstance(prior, Gaussian) else None)
+        cost = Cost(window, span.mean, span.whiten)
+        if not window.observed or not (span.rank or window.weak):
+            return self._forecast(cost, ensemble, rng)
+
+        search = Search(window, self._iterations(), self.tolerance)
+        if self.first_pass:
+            first = EnKS()._solve(window, ensemble, rng)
+            start = cost.at(first.mean)
+            search.jump(start if math.isfinite(start.cost) else cost.from_initial(span.mean))
+            spread, departures = first.spread, first.departures
+        else:
+            search.begin(cost.from_initial(span.mean))
+            spread, departures = None, cost.departures(search.point)
+
+        unused = [] if self.first_pass else [ensemble]
+
+        def draw() -> Array:
+            return unused.pop() if unused else draw_ensemble(prior, len(ensemble), rng)
+
+        solver = self._solver(cost, span, spread, draw, rng)
+        search.descend(solver, self._rule())
+        if self._should_regrow(search, solver, span):
+            solver = self._regrow(search, solver, cost, span)
+
+        if search.linearized:
+            spread, anomalies = solver.posterior()
+            final = search.point.trajectory[-1] + anomalies
+        else:
+            spread, final = first.spread, first.ensemble
+        return search.estimate(spread, final, departures, span.limits())
+
+    def _iterations(self) -> int:
+        # A fixed γ shortens each step by up to 1 + γ.
+        return self.max_iterations or min(50 + math.ceil(5 * (self.damping or 0)), 2000)
+
+    def _rule(self) -> Rule:
+        return LevenbergMarquardt() if self.damping is None else FixedDamping(self.damping)
+
+    def _solver(
+        self,
+        cost: Cost,
+        span: Subspace,
+        spread: Array | None,
+        draw: Callable[[], Array],
+        rng: Generator,
+    ) -> Solver:
+        if self.sampled:
+            return PublishedSolver(cost, draw, span.spread, self.tau, rng, self.damping or 0.0)
+        if not cost.window.weak:
+            return StrongSolver(cost, span, self.tau, None if spread is None else spread[0])
+        if len(span.members) > span.mean.size:
+            return WeakSolver(cost, span, self.tau, rng, spread)
+        return SpanSolver(cost, draw, span.spread, self.tau, rng)
+
+    def _should_regrow(self, search: Search, solver: Solver, span: Subspace) -> bool:
+        """Say whether a perfect model's fit is so poor that it may be a local minimum."""
+        by_default = self.first_pass and self.damping is None and isinstance(solver, StrongSolver)
+        can = span.rank == span.mean.size and len(search.window) > 2 and search.linearized
+        return by_default and can and search.implausible
+
+    def _regrow(self, search: Search, solver: Solver, cost: Cost, span: Subspace) -> Solver:
+        """Try again from a growing window, and go on from there if that fits better."""
+        grown, spread = grow_window(cost, span, self.tau)
+        if grown.cost < search.point.cost - 1 and search.iterations_left > 1:
+            solver = StrongSolver(cost, span, self.tau, spread)
+            search.jump(grown)
+            search.descend(solver, self._rule())
+        return solver
