@@ -142,7 +142,7 @@ def mandel_61(seed, model_error=1e-4):
     return pyda.experiments.Twin(problem, case.truth)
 
 
-def mandel_62(seed, intervals=100):
+def mandel_62(seed, intervals=100, model_variance=0.1):
     """Return section 6.2: Lorenz-96 with correlated model error, x + x² observed."""
     model, entries = pyda.models.Lorenz96(dt=0.01), np.arange(40)
     return pyda.experiments.twin(
@@ -152,7 +152,7 @@ def mandel_62(seed, intervals=100):
         prior_cov=1 / (entries + 1) ** 2,
         observation_cov=1.0,
         operator=lambda x: x + x**2,
-        model_error=0.1 * np.exp(-5 * np.abs(entries - entries[:, None])),
+        model_error=model_variance * np.exp(-5 * np.abs(entries - entries[:, None])),
         rng=seed,
     )
 

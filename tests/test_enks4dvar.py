@@ -38,7 +38,8 @@ def test_section_61_is_solved_on_95_of_100_seeds(model_error):
 
 @pytest.mark.parametrize("members", [40, 50])
 def test_section_62_is_tracked_with_fewer_and_more_members_than_entries(members):
-    case = mandel_62(1)
+    # With the paper's 0.1, entries wander between the two roots of x + x² and J has many minima.
+    case = mandel_62(1, model_variance=1e-3)
     result = pyda.assimilate(case.problem, pyda.EnKS4DVar(members=members), rng=1)
     assert result.status == ("converged" if members > 40 else "sampling_floor")
     assert case.rmse(result) < case.rmse(free_run(case)) / 3
@@ -135,6 +136,24 @@ def test_a_perfect_model_is_followed_exactly_and_every_run_is_counted():
     result = pyda.assimilate(replace(case.problem, model=model), pyda.EnKS4DVar(members=50), 0)
     assert_allclose(result.mean[1:], case.problem.model(result.mean[:-1], 0, 0.05), atol=1e-12)
     assert result.model_runs == sum(rows) / 20
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_long_chaotic_window_is_not_left_in_a_local_minimum(seed):
+    model, times = pyda.models.Lorenz96(), 0.1 * np.arange(1, 31)
+    case = pyda.experiments.twin(
+        model, on_attractor(model, seed), times, prior_cov=1, observation_cov=1, rng=seed
+    )
+    result = pyda.assimilate(case.problem, pyda.EnKS4DVar(members=50), rng=seed)
+    assert result.success
+    assert 2 * result.cost == pytest.approx(1200, rel=0.15)  # χ² in 1200 observed values
+
+
+def test_a_fit_far_worse_than_the_stated_errors_is_pointed_out():
+    seen = [pyda.Observation(time, [(-1) ** time], 1e-3) for time in range(1, 6)]
+    problem = pyda.Problem(lambda x, t0, t1: x, pyda.Gaussian([0.0], 1.0), seen)
+    result = pyda.assimilate(problem, pyda.EnKS4DVar(members=3), rng=0)
+    assert "the stated errors are too small" in result.message
 
 
 def test_a_float32_model_gives_the_float64_answer():

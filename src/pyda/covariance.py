@@ -221,14 +221,14 @@ class LowRankCovariance(Covariance):
     @cached_property
     def variances(self) -> Array:
         """The diagonal of C, shape (size,)."""
-        return self._diagonal.variances + np.square(self._factor).sum(axis=0)
+        return np.asarray(self._diagonal.variances + np.square(self._factor).sum(axis=0))
 
     def restrict(self, indices: Indices) -> Covariance:
         """Return the covariance of the entries at `indices`."""
         return LowRankCovariance(self._factor[:, indices], self._diagonal.variances[indices])
 
     def _along_modes(self, rows: Array, change: Array) -> Array:
-        return rows + (rows @ self._modes.T * change) @ self._modes
+        return np.asarray(rows + (rows @ self._modes.T * change) @ self._modes)
 
     def _root(self, rows: Array) -> Array:
         return self._diagonal.root(self._along_modes(rows, self._stretch))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -110,7 +111,7 @@ class Problem:
         start: float = 0.0,
         locations: Any = None,
     ) -> None:
-        if not callable(model) or isinstance(model, type):
+        if isinstance(model, type) or not callable(model):
             raise TypeError(f"model must be callable as model(states, t0, t1), not {model!r}")
         prior = prior if isinstance(prior, Gaussian) else as_ensemble("prior", prior).copy()
         n = prior.mean.size if isinstance(prior, Gaussian) else prior.shape[1]
@@ -203,7 +204,7 @@ def _model_errors(value: ModelErrorLike, times: list[float], n: int) -> list[Cov
         return [cov] * (len(times) - 1)
     covariances: list[Covariance | None] = []
     previous: Any = None
-    for t0, t1 in zip(times, times[1:], strict=False):
+    for t0, t1 in pairwise(times):
         current: Any = value(t0, t1)
         if covariances and np.array_equal(current, previous):
             covariances.append(covariances[-1])

@@ -72,7 +72,9 @@ class Cost:
     def departures(self, iterate: Iterate) -> list[Departure | None]:
         """Return the observations' departures from `iterate`, whose variance is unknown."""
         return [
-            batch and Departure(batch.values - values, values * np.nan, batch.cov.variances)
+            Departure(batch.values - values, values * np.nan, batch.cov.variances)
+            if batch
+            else None
             for batch, values in zip(self.window.batches, iterate.predicted, strict=True)
         ]
 

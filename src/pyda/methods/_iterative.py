@@ -56,7 +56,7 @@ class Search:
         self.linearized = False
         self._max_iterations, self._tolerance = max_iterations, tolerance
         self._history: list[Iteration] = []
-        self._status, self._message = Status.MAX_ITERATIONS, ""
+        self.status, self._message = Status.MAX_ITERATIONS, ""
 
     @property
     def iterations_left(self) -> int:
@@ -81,31 +81,31 @@ class Search:
         self.begin(start)
         self._record(Iteration(0, start.cost, True, 1, 0.0, math.nan, math.nan), start)
 
-    def descend(self, solver: Solver, rule: Rule) -> None:
-        """Run the outer loop for the iterations that are left."""
+    def descend(self, solver: Solver, rule: Rule, at_most: float = math.inf) -> None:
+        """Run the outer loop for the iterations that are left, or `at_most` some of them."""
         count = self.window.observed
         outcome = minimize(
             solver,
             self.point,
             rule,
-            max_iterations=self.iterations_left,
+            max_iterations=int(min(self.iterations_left, at_most)),
             tolerance=self._tolerance * count,
             relative_tolerance=solver.relative_tolerance,
             stall_tolerance=max(_STALL_TOLERANCE, _STALL_TOLERANCE_PER_VALUE * count),
             callback=self._record,
         )
-        self.point, self._status = outcome.point, outcome.status
-        self.linearized = outcome.linearization is not None
+        self.point, self.status = outcome.point, outcome.status
+        self.linearized |= outcome.linearization is not None
         self._message = outcome.message
-        if solver.sampled and self._status.success:
-            self._status = Status.SAMPLING_FLOOR
+        if solver.sampled and self.status.success:
+            self.status = Status.SAMPLING_FLOOR
             self._message = "Stopped where sampling error hides any further decrease of J."
 
     def estimate(
         self, spread: Array, ensemble: Array, departures: list[Departure | None], caution: str = ""
     ) -> Estimate:
         """Return the best iterate as the window's answer."""
-        if not caution and self.implausible and self._status.success:
+        if not caution and self.implausible and self.status.success:
             caution = (
                 f"But J is {self.point.cost:.4g}, where about {self.window.observed / 2:g} is "
                 "expected: this may be a local minimum, or the stated errors are too small."
@@ -117,7 +117,7 @@ class Search:
             departures=departures,
             cost=self.point.cost,
             history=tuple(self._history),
-            status=self._status,
+            status=self.status,
             message=f"{self._message} {caution}".strip(),
         )
 

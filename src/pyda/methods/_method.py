@@ -46,7 +46,7 @@ class Method(ABC):
             _checks.integer("members", self.members, minimum=2)
         _checks.positive("inflation", self.inflation)
 
-    def _check(self, window: Window, prior: Prior) -> None:
+    def _check(self, window: Window, prior: Prior) -> None:  # noqa: ARG002
         """Raise if these settings cannot solve the problem. No model has run yet."""
         if isinstance(prior, Gaussian):
             if self.members is None and self._needs_members:

@@ -1,5 +1,7 @@
 """Random draws, with the sampling error removed as far as the number of members allows."""
 
+import math
+
 import numpy as np
 from numpy.random import Generator
 from scipy.linalg import lapack
@@ -31,7 +33,7 @@ def white_noise(members: int, rank: int, rng: Generator, apart_from: Array | Non
     if apart_from is not None and members > rank + apart_from.shape[1]:
         taken = Subspace(apart_from).members
         noise -= taken @ (taken.T @ noise) / (members - 1)
-    return orthonormalize(noise) * np.sqrt(members - 1)
+    return orthonormalize(noise) * math.sqrt(members - 1)
 
 
 def draw_errors(cov: Covariance, ensemble: Array, rng: Generator) -> Array:

@@ -14,6 +14,11 @@ def spread_of(root: Array) -> Array:
     return np.asarray(np.sqrt(np.einsum("ij,ij->j", root, root)))
 
 
+def triangular_root(rows: Array) -> Array:
+    """Return the upper triangular R, no taller than it is wide, with ``R.T @ R = rows.T @ rows``."""
+    return np.asarray(np.linalg.qr(rows, "r"))
+
+
 def root_of(cov: Covariance) -> Array:
     """Return rows S such that ``S.T @ S`` is the covariance."""
     return cov.root(np.eye(cov.rank))
@@ -56,7 +61,7 @@ class SquareRootFilter:
             carried, lost = np.split(rotation[:rank].T, [kept])
             self._links.append(_Link(self.mean, self.root, np.zeros(rank), carried, lost))
         elif noise is not None:
-            root = np.linalg.qr(root, "r")
+            root = triangular_root(root)
         self.mean, self.root = mean, root[:kept]
 
     def update(self, sensitivity: Array, innovation: Array) -> None:
@@ -67,7 +72,7 @@ class SquareRootFilter:
         rows = np.vstack([np.column_stack([sensitivity.T, innovation]), np.eye(rank, rank + 1)])
         # Householder's method keeps the accuracy of light rows only if heavy ones come first.
         heavy_first = np.argsort(-np.abs(rows[:, :rank]).max(axis=1), kind="stable")
-        factor = np.linalg.qr(rows[heavy_first], "r")
+        factor = triangular_root(rows[heavy_first])
         shrink = solve_triangular(factor[:rank, :rank], np.eye(rank), "T", check_finite=False)
         shift = factor[:rank, rank] @ shrink
         self.mean, self.root = self.mean + shift @ self.root, shrink @ self.root
@@ -85,8 +90,8 @@ class SquareRootFilter:
 
     def smoothed_spread(self) -> Array:
         """Return the standard deviations that go with `smoothed_mean`."""
-        spreads, shrink = [spread_of(self.root)], np.eye(len(self.root))
+        spreads, shrink = [spread_of(self.root)], np.asarray(np.eye(len(self.root)))
         for link in reversed(self._links):
-            shrink = np.linalg.qr(np.vstack([shrink @ link.carried, link.lost]), "r")
+            shrink = triangular_root(np.vstack([shrink @ link.carried, link.lost]))
             spreads.append(spread_of(shrink @ link.root))
         return np.array(spreads[::-1])

@@ -12,7 +12,7 @@ from pyda._checks import Array
 from pyda.methods._cost import Cost, Iterate
 from pyda.methods._differences import Tangent
 from pyda.methods._iterative import Posterior, Solver
-from pyda.methods._square_root import spread_of
+from pyda.methods._square_root import spread_of, triangular_root
 from pyda.methods._subspace import Subspace
 from pyda.optimize import LevenbergMarquardt, Quadratic, Step, minimize
 
@@ -55,11 +55,11 @@ class StrongSolver(Solver):
     ) -> None:
         self._cost, self._span = cost, span
         self._tangent = Tangent(cost.window, tau)
-        self._axes = np.eye(span.rank)
+        self._axes: Array = np.eye(span.rank)
         self.spread = span.spread if initial_spread is None else initial_spread
         self._members = span.members
         self._images: list[Array] = []
-        self._from_axes = np.eye(span.rank)
+        self._from_axes: Array = np.eye(span.rank)
 
     def __call__(self, iterate: Iterate) -> DenseLinearization:
         window, span, state = self._cost.window, self._span, iterate.trajectory[0]
@@ -71,13 +71,13 @@ class StrongSolver(Solver):
             self._images.append(stencil.derivatives(states))
             if batch:
                 sensitivities.append(batch.cov.whiten(stencil.derivatives(batch.predict(states))))
-        self._from_axes = np.linalg.inv(self._axes)
+        self._from_axes = np.asarray(np.linalg.inv(self._axes))
         sensitivity = self._from_axes @ np.hstack(sensitivities)
 
         nothing = np.zeros(sensitivity.shape[1])
         self._members = kernels.etkf(span.members, span.members @ sensitivity, nothing, 1.0)
         self._members -= self._members.mean(axis=0)
-        self._axes = np.linalg.qr(self._members, "r") / np.sqrt(len(self._members) - 1)
+        self._axes = triangular_root(self._members) / np.sqrt(len(self._members) - 1)
         self.spread = spread_of(self._axes @ span.basis)
 
         weights = span.coordinates(state - self._cost.background)

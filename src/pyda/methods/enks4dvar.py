@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from pyda import _checks
 from pyda._checks import Array
+from pyda._status import Status
 from pyda.methods._cost import Cost
 from pyda.methods._iterative import IterativeMethod, Search, Solver
 from pyda.methods._method import Estimate
@@ -20,6 +21,9 @@ from pyda.methods._window import Window
 from pyda.methods.filters import EnKS
 from pyda.optimize import FixedDamping, LevenbergMarquardt, Rule
 from pyda.problem import Gaussian, Prior
+
+# From a start in the right basin, J is plausible well within this many iterations.
+_PATIENCE = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +38,7 @@ class EnKS4DVar(IterativeMethod):
     ----------
     members : int
         The ensemble's size; optional when the prior is an ensemble.
-    tau : float, default 1e-3
+    tau : float, default 1e-4
         The step of the finite differences, as a fraction of the spread. Raise it for a model
         whose output is noisy or rounded.
     damping : float, optional
@@ -70,7 +74,7 @@ class EnKS4DVar(IterativeMethod):
     array([0.41])
     """
 
-    tau: float = 1e-3
+    tau: float = 1e-4
     damping: float | None = None
     first_pass: bool = True
     sampled: bool = False
@@ -107,9 +111,10 @@ class EnKS4DVar(IterativeMethod):
             return unused.pop() if unused else draw_ensemble(prior, len(ensemble), rng)
 
         solver = self._solver(cost, span, spread, draw, rng)
-        search.descend(solver, self._rule())
-        if self._should_regrow(search, solver, span):
-            solver = self._regrow(search, solver, cost, span)
+        if self._may_regrow(window, span):
+            solver = self._descend_or_regrow(search, solver, cost, span)
+        else:
+            search.descend(solver, self._rule())
 
         if search.linearized:
             spread, anomalies = solver.posterior()
@@ -141,17 +146,23 @@ class EnKS4DVar(IterativeMethod):
             return WeakSolver(cost, span, self.tau, rng, spread)
         return SpanSolver(cost, draw, span.spread, self.tau, rng)
 
-    def _should_regrow(self, search: Search, solver: Solver, span: Subspace) -> bool:
-        """Say whether a perfect model's fit is so poor that it may be a local minimum."""
-        by_default = self.first_pass and self.damping is None and isinstance(solver, StrongSolver)
-        can = span.rank == span.mean.size and len(search.window) > 2 and search.linearized
-        return by_default and can and search.implausible
+    def _may_regrow(self, window: Window, span: Subspace) -> bool:
+        by_default = self.first_pass and self.damping is None and not self.sampled
+        return by_default and not window.weak and span.rank == span.mean.size and len(window) > 2
 
-    def _regrow(self, search: Search, solver: Solver, cost: Cost, span: Subspace) -> Solver:
-        """Try again from a growing window, and go on from there if that fits better."""
-        grown, spread = grow_window(cost, span, self.tau)
-        if grown.cost < search.point.cost - 1 and search.iterations_left > 1:
-            solver = StrongSolver(cost, span, self.tau, spread)
-            search.jump(grown)
-            search.descend(solver, self._rule())
+    def _descend_or_regrow(
+        self, search: Search, solver: Solver, cost: Cost, span: Subspace
+    ) -> Solver:
+        """Descend, and if the fit stays poor enough to be a local minimum, grow the window."""
+        rule = self._rule()
+        search.descend(solver, rule, at_most=_PATIENCE)
+        unfinished = search.status is Status.MAX_ITERATIONS
+        if search.implausible and search.iterations_left > 1:
+            grown, spread = grow_window(cost, span, self.tau)
+            if grown.cost < search.point.cost - 1:
+                solver, rule = StrongSolver(cost, span, self.tau, spread), self._rule()
+                search.jump(grown)
+                unfinished = True
+        if unfinished:
+            search.descend(solver, rule)
         return solver
