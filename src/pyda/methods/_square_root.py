@@ -15,7 +15,7 @@ def spread_of(root: Array) -> Array:
 
 
 def triangular_root(rows: Array) -> Array:
-    """Return the upper triangular R, no taller than it is wide, with ``R.T @ R = rows.T @ rows``."""
+    """Return the upper triangular R, no taller than wide, with ``R.T @ R = rows.T @ rows``."""
     return np.asarray(np.linalg.qr(rows, "r"))
 
 
