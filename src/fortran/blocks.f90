@@ -27,15 +27,15 @@ contains
         ! Nothing is reused here, so longer runs of memory are read than elsewhere.
         integer, parameter :: run = 16 * block_length
         integer(long) :: n, skip
-        integer :: team
+        integer :: team, rows
 
         n = size(ensemble, 1, long)
         team = team_size(threads, pieces(n, run), 4 * real(size(ensemble, kind=long), dp))
         admissible = .true.
-        !$omp parallel do num_threads(team) reduction(.and.: admissible)
+        !$omp parallel do num_threads(team) private(rows) reduction(.and.: admissible)
         do skip = 0, n - 1, run
-            if (.not. admissible_block(ensemble, skip, int(min(n - skip, int(run, long))), limit)) &
-                admissible = .false.
+            rows = int(min(n - skip, int(run, long)))
+            if (.not. admissible_block(ensemble, skip, rows, limit)) admissible = .false.
         end do
     end function admissible
 

@@ -74,7 +74,7 @@ contains
         integer, intent(out) :: status
 
         real(dp), allocatable :: work(:)
-        integer :: members, rank, j
+        integer :: members, rank, j, info
 
         rank = size(s, 1)
         members = size(s, 2)
@@ -86,13 +86,32 @@ contains
         u = transpose(s)
         v = 0
         call dgesvj("G", "U", "V", members, rank, u, members, sigma, rank, v, rank, work, &
-                    size(work), status)
-        if (status /= 0) status = not_converged
+                    size(work), info)
         sigma = work(1) * sigma
         do j = 1, rank
             if (sigma(j) <= tiny(sigma)) u(:, j) = 0
         end do
+        ! Repeated observations leave columns of pure rounding error, which may shrink for ever
+        ! without becoming orthogonal. Beside the identity in I + S^T S they count for nothing.
+        if (info /= 0) then
+            if (.not. orthogonal(u(:, :count(sigma > epsilon(sigma))))) status = not_converged
+        end if
     end subroutine jacobi_svd
+
+    !> Whether unit columns are orthogonal to within rounding.
+    pure logical function orthogonal(u)
+        real(dp), intent(in) :: u(:, :)
+
+        integer :: i, j
+
+        orthogonal = .false.
+        do j = 2, size(u, 2)
+            do i = 1, j - 1
+                if (.not. abs(dot_product(u(:, i), u(:, j))) <= 4 * size(u, 1) * epsilon(u)) return
+            end do
+        end do
+        orthogonal = .true.
+    end function orthogonal
 
     !> The permutation that sorts keys from largest to smallest, by Shell's method.
     pure subroutine order_descending(keys, order)

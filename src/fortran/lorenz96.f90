@@ -2,23 +2,21 @@
 !>
 !>     dx(i)/dt = (x(i + 1) - x(i - 2)) x(i - 1) - x(i) + forcing.
 !>
-!> All the work is done on a strip that stays in the first-level cache. One step reads 8 points to
-!> the left and 4 to the right, so a strip with that halo needs no wrapping between the stages.
-!> Short rings are interleaved in a strip, several members at a time; long ones are cut into tiles.
+!> The work is done on a strip that interleaves four runs of points, one in each vector lane: four
+!> members if the ring is short, and four tiles of one member if it is long. One step reads 8 points
+!> to the left and 4 to the right, so with that halo its four stages fuse into a single pass.
 module pyda_lorenz96
     use pyda_base, only: dp, long, out_of_memory, pieces, share_start, team_size
     implicit none (type, external)
     private
     public :: lorenz96
 
-    integer, parameter :: left = 8, right = 4
-    integer, parameter :: tile_length = 640, steps_per_tile = 4
-    integer, parameter :: most_lanes = 4
-    ! Loops cover whole multiples of this, so no point is left to a scalar remainder that might
-    ! round differently. The strip has room for the overrun, whose results are never used.
-    integer, parameter :: vector = 4
-    integer, parameter :: low = 1 - left * steps_per_tile - 4 * vector
-    integer, parameter :: high = tile_length + right * steps_per_tile + 4 * vector
+    integer, parameter :: lanes = 4, left = 8, right = 4
+    ! The strip fills the first-level cache. A tile recomputes its halo, which widens with each
+    ! step, so it goes back to memory after a few.
+    integer, parameter :: longest_run = 1024, steps_per_sweep = 8
+    integer, parameter :: low = -left * steps_per_sweep
+    integer, parameter :: high = longest_run + right * steps_per_sweep
 
 contains
 
@@ -31,171 +29,198 @@ contains
         integer, intent(out) :: status
 
         real(dp), allocatable :: spare(:, :)
-        real(dp) :: strip(low:high, 4)
-        integer(long) :: n, members, groups, group, first, last
-        integer :: lanes, team, worker
+        integer(long) :: n, members, tasks, task, first, last
+        integer :: team, worker
+        logical :: tiled
 
         n = size(initial, 1, long)
         members = size(initial, 2, long)
-        lanes = merge(most_lanes, 1, n * most_lanes <= tile_length .and. steps > 1)
-        groups = pieces(members, lanes)
-        team = team_size(threads, groups, 25 * real(n * members, dp) * steps)
-        allocate (spare(merge(n, 0_long, n > tile_length .and. steps > steps_per_tile), team), &
-                  stat=status)
+        tiled = n > longest_run
+        tasks = merge(members, pieces(members, lanes), tiled)
+        team = team_size(threads, tasks, 25 * real(n * members, dp) * steps)
+        allocate (spare(merge(n, 0_long, tiled .and. steps > steps_per_sweep), team), stat=status)
         if (status /= 0) then
             status = out_of_memory
             return
         end if
 
-        !$omp parallel do num_threads(team) private(strip, group, first, last)
+        !$omp parallel do num_threads(team) private(task, first, last)
         do worker = 1, team
-            strip = 0
-            do group = share_start(worker, team, groups), share_start(worker + 1, team, groups) - 1
-                first = group * lanes + 1
-                last = min(members, first + lanes - 1)
-                if (n <= tile_length) then
-                    call advance_rings(initial(:, first:last), dt, steps, forcing, strip, &
-                                       states(:, first:last))
+            do task = share_start(worker, team, tasks), share_start(worker + 1, team, tasks) - 1
+                if (tiled) then
+                    call advance_tiled(initial(:, task + 1), dt, steps, forcing, spare(:, worker), &
+                                       states(:, task + 1))
                 else
-                    call advance_tiled(initial(:, first), dt, steps, forcing, strip, &
-                                       spare(:, worker), states(:, first))
+                    first = task * lanes + 1
+                    last = min(members, first + lanes - 1)
+                    call advance_rings(initial(:, first:last), dt, steps, forcing, &
+                                       states(:, first:last))
                 end if
             end do
         end do
     end subroutine lorenz96
 
-    !> Advance rings that fit in the strip together, renewing the halo before each step.
-    pure subroutine advance_rings(initial, dt, steps, forcing, strip, states)
+    !> Advance up to four short rings, renewing the halo before each step.
+    pure subroutine advance_rings(initial, dt, steps, forcing, states)
         real(dp), contiguous, intent(in) :: initial(:, :)
         real(dp), intent(in) :: dt, forcing
         integer, intent(in) :: steps
-        real(dp), intent(inout) :: strip(low:high, 4)
         real(dp), contiguous, intent(out) :: states(:, :)
 
-        integer :: lanes, length, lane, step, i
+        real(dp) :: strip(lanes, low:high)
+        integer :: n, used, step, i
 
-        lanes = size(initial, 2)
-        length = size(initial)
-        do lane = 1, lanes
-            strip(lane:length:lanes, 1) = initial(:, lane)
-        end do
+        n = size(initial, 1)
+        used = size(initial, 2)
+        ! Spare lanes repeat the last member.
+        call interleave(n, initial(:, 1), initial(:, min(2, used)), initial(:, min(3, used)), &
+                        initial(:, used), strip(:, 1:n))
         do step = 1, steps
-            do i = 1, right * lanes
-                strip(length + i, 1) = strip(i, 1)
+            do i = 1, right
+                strip(:, n + i) = strip(:, i)
             end do
-            ! In two halves, because the ring may be shorter than this halo.
-            !$omp simd
-            do i = 1 - left / 2 * lanes, 0
-                strip(i, 1) = strip(length + i, 1)
+            do i = 0, -left, -1
+                strip(:, i) = strip(:, n + i)
             end do
-            !$omp simd
-            do i = 1 - left * lanes, -left / 2 * lanes
-                strip(i, 1) = strip(length + i, 1)
-            end do
-            call runge_kutta(1, length, lanes, dt, forcing, &
-                             strip(:, 1), strip(:, 2), strip(:, 3), strip(:, 4))
+            call runge_kutta(1, n, dt, forcing, strip)
         end do
-        do lane = 1, lanes
-            states(:, lane) = strip(lane:length:lanes, 1)
-        end do
+        if (used == lanes) then
+            call separate(n, strip(:, 1:n), states(:, 1), states(:, 2), states(:, 3), states(:, 4))
+        else
+            states = transpose(strip(:used, 1:n))
+        end if
     end subroutine advance_rings
 
     !> Advance a long ring in sweeps, which alternate between `spare` and `state` and end there.
-    pure subroutine advance_tiled(initial, dt, steps, forcing, strip, spare, state)
+    pure subroutine advance_tiled(initial, dt, steps, forcing, spare, state)
         real(dp), contiguous, intent(in) :: initial(:)
         real(dp), intent(in) :: dt, forcing
         integer, intent(in) :: steps
-        real(dp), intent(inout) :: strip(low:high, 4)
         real(dp), contiguous, intent(out) :: spare(:), state(:)
 
         integer :: remaining, opening
 
-        remaining = (steps - 1) / steps_per_tile
-        opening = steps - remaining * steps_per_tile
+        remaining = (steps - 1) / steps_per_sweep
+        opening = steps - remaining * steps_per_sweep
         if (mod(remaining, 2) == 0) then
-            call sweep(initial, dt, opening, forcing, strip, state)
+            call sweep(initial, dt, opening, forcing, state)
         else
-            call sweep(initial, dt, opening, forcing, strip, spare)
+            call sweep(initial, dt, opening, forcing, spare)
         end if
         do while (remaining > 0)
             if (mod(remaining, 2) == 0) then
-                call sweep(state, dt, steps_per_tile, forcing, strip, spare)
+                call sweep(state, dt, steps_per_sweep, forcing, spare)
             else
-                call sweep(spare, dt, steps_per_tile, forcing, strip, state)
+                call sweep(spare, dt, steps_per_sweep, forcing, state)
             end if
             remaining = remaining - 1
         end do
     end subroutine advance_tiled
 
-    !> Take a few steps on each tile in turn, with a halo wide enough for all of them.
-    pure subroutine sweep(before, dt, steps, forcing, strip, after)
+    !> Take a few steps on four tiles at a time, with halos wide enough for all of the steps.
+    pure subroutine sweep(before, dt, steps, forcing, after)
         real(dp), contiguous, intent(in) :: before(:)
         real(dp), intent(in) :: dt, forcing
         integer, intent(in) :: steps
-        real(dp), intent(inout) :: strip(low:high, 4)
         real(dp), contiguous, intent(out) :: after(:)
 
-        integer(long) :: n, skip, first, last, inner_first, inner_last
-        integer :: length, later
+        real(dp) :: strip(lanes, low:high)
+        integer(long) :: n, start, skip(lanes)
+        integer :: run, later, i
 
         n = size(before, 1, long)
-        do skip = 0, n - 1, tile_length
-            length = int(min(n - skip, int(tile_length, long)))
-            first = 1 - left * steps
-            last = length + right * steps
-            inner_first = max(first, 1 - skip)
-            inner_last = min(last, n - skip)
-            strip(first:inner_first - 1, 1) = before(n + skip + first:n + skip + inner_first - 1)
-            strip(inner_first:inner_last, 1) = before(skip + inner_first:skip + inner_last)
-            strip(inner_last + 1:last, 1) = before(1:last - inner_last)
-            do later = steps - 1, 0, -1
-                call runge_kutta(1 - left * later, length + right * later, 1, dt, forcing, &
-                                 strip(:, 1), strip(:, 2), strip(:, 3), strip(:, 4))
+        start = 0
+        do while (start < n)
+            ! The last tiles are shorter, and reach back by up to 3 points to be of equal length.
+            run = int(min(pieces(n - start, lanes), n / lanes, int(longest_run, long)))
+            skip = min(start, n - lanes * run) + run * [0, 1, 2, 3]
+            call interleave(run, before(skip(1) + 1:), before(skip(2) + 1:), before(skip(3) + 1:), &
+                            before(skip(4) + 1:), strip(:, 1:run))
+            do i = -left * steps, 0
+                strip(:, i) = before(merge(skip + i + n, skip + i, skip + i < 1))
             end do
-            after(skip + 1:skip + length) = strip(1:length, 1)
+            do i = run + 1, run + right * steps
+                strip(:, i) = before(merge(skip + i - n, skip + i, skip + i > n))
+            end do
+            do later = steps - 1, 0, -1
+                call runge_kutta(1 - left * later, run + right * later, dt, forcing, strip)
+            end do
+            call separate(run, strip(:, 1:run), after(skip(1) + 1:skip(2)), &
+                          after(skip(2) + 1:skip(3)), after(skip(3) + 1:skip(4)), &
+                          after(skip(4) + 1:skip(4) + run))
+            start = skip(4) + run
         end do
     end subroutine sweep
 
-    !> One step of x(first:last), in which neighbours on the ring lie `s` apart.
+    !> One step of x(:, first:last), in place. It spoils the halo on the left.
     !>
-    !> The stages a, b and c already hold the first three slopes, so no running sum is stored.
-    pure subroutine runge_kutta(first, last, s, dt, forcing, x, a, b, c)
-        integer, value :: first, last, s
+    !> The stages a, b and c run 3, 2 and 1 points ahead of i, each in a window of four registers.
+    !> They already hold the first three slopes, so no running sum is needed.
+    pure subroutine runge_kutta(first, last, dt, forcing, x)
+        integer, value :: first, last
         real(dp), value :: dt, forcing
-        real(dp), intent(inout) :: x(low:high), a(low:high), b(low:high), c(low:high)
+        real(dp), intent(inout) :: x(lanes, low:high)
 
         real(dp), parameter :: third = 1.0_dp / 3
-        integer :: i
+        real(dp) :: a(lanes, 4), b(lanes, 4), c(lanes, 4), h
+        integer :: i, k
 
-        call stage(first - 6 * s, last + 3 * s, s, dt / 2, forcing, x, x, a)
-        call stage(first - 4 * s, last + 2 * s, s, dt / 2, forcing, x, a, b)
-        call stage(first - 2 * s, last + s, s, dt, forcing, x, b, c)
-        !$omp simd
-        do i = first, round_up(last)
-            x(i) = x(i) + third * (((a(i) + c(i)) + 2 * (b(i) - 2 * x(i))) &
-                   + dt / 2 * ((c(i + s) - c(i - 2 * s)) * c(i - s) + (forcing - c(i))))
+        h = dt / 2
+        a = 0
+        b = 0
+        c = 0
+        do i = first - left - 1, last
+            !$omp simd
+            do k = 1, lanes
+                a(k, :3) = a(k, 2:)
+                a(k, 4) = x(k, i + 3) + h * rate(x(k, i + 1), x(k, i + 2), x(k, i + 3), x(k, i + 4))
+                b(k, :3) = b(k, 2:)
+                b(k, 4) = x(k, i + 2) + h * rate(a(k, 1), a(k, 2), a(k, 3), a(k, 4))
+                c(k, :3) = c(k, 2:)
+                c(k, 4) = x(k, i + 1) + dt * rate(b(k, 1), b(k, 2), b(k, 3), b(k, 4))
+                x(k, i) = x(k, i) + third * ((a(k, 1) + c(k, 3)) + 2 * (b(k, 2) - 2 * x(k, i))) &
+                          + dt / 6 * rate(c(k, 1), c(k, 2), c(k, 3), c(k, 4))
+            end do
         end do
+
+    contains
+
+        elemental real(dp) function rate(two_back, back, here, ahead)
+            real(dp), intent(in) :: two_back, back, here, ahead
+
+            rate = (ahead - two_back) * back + (forcing - here)
+        end function rate
+
     end subroutine runge_kutta
 
-    !> next = x + h f(y), on at least first:last.
-    pure subroutine stage(first, last, s, h, forcing, x, y, next)
-        integer, value :: first, last, s
-        real(dp), value :: h, forcing
-        real(dp), intent(in) :: x(low:high), y(low:high)
-        real(dp), intent(inout) :: next(low:high)
+    pure subroutine interleave(n, a, b, c, d, strip)
+        integer, intent(in) :: n
+        real(dp), intent(in) :: a(n), b(n), c(n), d(n)
+        real(dp), intent(out) :: strip(lanes, n)
 
         integer :: i
 
-        !$omp simd
-        do i = round_up(first) - vector + 1, round_up(last)
-            next(i) = x(i) + h * ((y(i + s) - y(i - 2 * s)) * y(i - s) + (forcing - y(i)))
+        do i = 1, n
+            strip(1, i) = a(i)
+            strip(2, i) = b(i)
+            strip(3, i) = c(i)
+            strip(4, i) = d(i)
         end do
-    end subroutine stage
+    end subroutine interleave
 
-    pure integer function round_up(i)
-        integer, intent(in) :: i
+    pure subroutine separate(n, strip, a, b, c, d)
+        integer, intent(in) :: n
+        real(dp), intent(in) :: strip(lanes, n)
+        real(dp), intent(out) :: a(n), b(n), c(n), d(n)
 
-        round_up = i + modulo(-i, vector)
-    end function round_up
+        integer :: i
+
+        do i = 1, n
+            a(i) = strip(1, i)
+            b(i) = strip(2, i)
+            c(i) = strip(3, i)
+            d(i) = strip(4, i)
+        end do
+    end subroutine separate
 
 end module pyda_lorenz96

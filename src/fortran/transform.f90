@@ -30,10 +30,10 @@ contains
         real(dp), contiguous, optional, intent(in) :: coefficients(:, :), totals(:)
 
         real(dp), contiguous, pointer :: input(:, :, :)
-        real(dp), allocatable :: offsets(:, :), combined(:, :)
+        real(dp), allocatable :: offsets(:, :), projected(:, :), mixing(:, :)
         real(dp) :: limit
         integer(long) :: n, blocks, tasks, task, time, skip
-        integer :: members, rank, rows, team, worker
+        integer :: members, rank, thin, rows, team, worker
 
         input => states
         if (present(source)) input => source
@@ -54,11 +54,20 @@ contains
 
         team = team_size(threads, tasks, real(size(input, kind=long), dp) * (2 * rank + 8))
         rows = block_rows(n, 0_long)
-        allocate (offsets(rows * int(members, long), team), &
-                  combined(rows * int(rank, long), team), stat=status)
+        thin = merge(rank, 0, present(coefficients))
+        allocate (offsets(rows * (members + 1_long), team), &
+                  projected(rows * int(thin, long), team), mixing(rank, members), stat=status)
         if (status /= 0) then
             status = out_of_memory
             return
+        end if
+        if (present(coefficients)) then
+            mixing = transpose(coefficients)
+        else
+            ! The first member is added within the product: last, so that it is rounded only once.
+            mixing(:members - 1, :) = weights(2:, :)
+            mixing(members, :) = 1
+            if (present(totals)) mixing(members, :) = totals
         end if
 
         !$omp parallel do num_threads(team) private(task, time, skip, rows) reduction(max: status)
@@ -73,45 +82,55 @@ contains
                         exit
                     end if
                 end if
-                call apply_block(time, skip, rows, offsets(:, worker), combined(:, worker))
+                call apply_block(time, skip, rows, offsets(:, worker), projected(:, worker))
             end do
         end do
 
     contains
 
-        subroutine apply_block(time, skip, rows, offsets, combined)
+        subroutine apply_block(time, skip, rows, offsets, projected)
             integer(long), intent(in) :: time, skip
             integer, intent(in) :: rows
-            real(dp), intent(out) :: offsets(rows, members), combined(rows, rank)
-
-            real(dp) :: first(block_length), total
-            integer :: member, i
+            real(dp), intent(out) :: offsets(rows, members + 1)
+            real(dp), contiguous, intent(out) :: projected(:)
 
             call offset_block(input(:, :, time), skip, rows, offsets)
-            call dgemm("N", "N", rows, rank, members, 1.0_dp, offsets, rows, weights, members, &
-                       0.0_dp, combined, rows)
             if (present(coefficients)) then
-                call dgemm("N", "T", rows, members, rank, 1.0_dp, combined, rows, coefficients, &
-                           members, 0.0_dp, offsets, rows)
-                do member = 1, members
-                    !$omp simd
-                    do i = 1, rows
-                        states(skip + i, member, time) = input(skip + i, member, time) &
-                                                         + offsets(i, member)
-                    end do
-                end do
+                if (present(source)) then
+                    states(skip + 1:skip + rows, :, time) = source(skip + 1:skip + rows, :, time)
+                end if
+                call dgemm("N", "N", rows, rank, members, 1.0_dp, offsets, rows, weights, members, &
+                           0.0_dp, projected, rows)
+                call multiply(n, skip, rows, projected, mixing, 1.0_dp, states(:, :, time))
             else
-                first(:rows) = input(skip + 1:skip + rows, 1, time)
-                total = 1
-                do member = 1, members
-                    if (present(totals)) total = totals(member)
-                    states(skip + 1:skip + rows, member, time) = total * first(:rows) &
-                                                                 + combined(:, member)
-                end do
+                offsets(:, members + 1) = input(skip + 1:skip + rows, 1, time)
+                call multiply(n, skip, rows, offsets(:, 2:), mixing, 0.0_dp, states(:, :, time))
             end if
         end subroutine apply_block
 
     end subroutine apply_transform
+
+    !> block = a b + keep * block, written straight into the states.
+    subroutine multiply(n, skip, rows, a, b, keep, states)
+        integer(long), intent(in) :: n, skip
+        integer, intent(in) :: rows
+        real(dp), contiguous, intent(in) :: b(:, :)
+        real(dp), intent(in) :: a(rows, size(b, 1)), keep
+        real(dp), intent(inout) :: states(n, size(b, 2))
+
+        integer :: rank, member
+
+        rank = size(b, 1)
+        if (n <= huge(rows)) then
+            call dgemm("N", "N", rows, size(b, 2), rank, 1.0_dp, a, rows, b, rank, keep, &
+                       states(skip + 1, 1), int(n))
+        else  ! BLAS cannot step so far from one member to the next
+            do member = 1, size(b, 2)
+                call dgemm("N", "N", rows, 1, rank, 1.0_dp, a, rows, b(:, member), rank, keep, &
+                           states(skip + 1, member), rows)
+            end do
+        end if
+    end subroutine multiply
 
     pure real(dp) function absolute_sum(matrix) result(total)
         real(dp), contiguous, intent(in) :: matrix(:, :)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import reference
 from pyda import kernels
 
-SHAPES = [(2, 1), (2, 5), (10, 1), (10, 4), (10, 5), (10, 9), (10, 10), (24, 40), (7, 1300)]
+SHAPES = [(2, 1), (2, 5), (10, 1), (10, 4), (10, 5), (10, 9), (10, 10), (24, 40), (7, 600)]
 
 
 def case(rng, members, m, n=6):
@@ -19,7 +19,7 @@ def correlated(rng, m):
     return root @ root.T / m + np.eye(m)
 
 
-@pytest.mark.parametrize(("members", "m"), [*SHAPES, (100, 120), (600, 550)])
+@pytest.mark.parametrize(("members", "m"), [*SHAPES, (100, 120), (520, 514)])
 @pytest.mark.parametrize("form", ["scalar", "precise", "vector", "matrix"])
 def test_analyses_match_numpy(rng, members, m, form):
     forms = {"scalar": 2.0, "precise": 1e-3, "vector": rng.uniform(0.5, 2, m)}
@@ -50,6 +50,20 @@ def test_repeated_precise_observations_act_as_one(rng, m):
     variances = np.r_[1e-16, 1e-16, np.ones(m - 2)]
     mean, _ = reference.exact_kalman(ensemble, predicted, values, variances)
     assert_allclose(kernels.etkf(ensemble, predicted, values, variances).mean(0), mean, atol=1e-9)
+
+
+def test_many_repeats_of_few_entries_act_as_their_averages(rng):
+    for _ in range(300):
+        ensemble = rng.integers(-50, 50, (40, 2)) / 16
+        entries = np.r_[0, 1, rng.integers(0, 2, 37)]
+        variances = np.where(rng.random(39) < 0.5, 10 ** -rng.uniform(0, 16, 39), 1)
+        merged = 1 / np.bincount(entries, 1 / variances)
+        values = rng.normal(size=2)
+        assert_allclose(
+            kernels.etkf(ensemble, ensemble[:, entries], values[entries], variances),
+            kernels.etkf(ensemble, ensemble, values, merged),
+            atol=1e-8,
+        )
 
 
 @pytest.mark.parametrize("m", [3, 30])

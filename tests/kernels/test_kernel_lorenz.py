@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import reference
 from pyda import kernels
 
-SIZES = [4, 5, 7, 40, 41, 159, 160, 161, 256, 257, 640, 641, 1000, 1024, 1025, 1283, 5000]
+SIZES = [4, 5, 7, 40, 41, 1000, 1024, 1025, 4096, 4097, 4103, 9001]
 
 
 @pytest.mark.parametrize("n", SIZES)

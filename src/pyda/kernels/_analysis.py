@@ -9,12 +9,7 @@ from pyda.kernels._ensemble import as_ensemble
 from pyda.kernels._extension import NOT_FINITE, check, extension
 from pyda.kernels._threads import get_threads, serial_blas
 from pyda.kernels._transform import Transform, worth_factoring
-from pyda.kernels._whitening import (
-    CovarianceLike,
-    checked_observations,
-    independent_observations,
-    reject_predictions,
-)
+from pyda.kernels._whitening import CovarianceLike, independent_observations, reject_predictions
 
 
 def etkf(
@@ -158,9 +153,8 @@ def _solve(
     predicted: ArrayLike, values: ArrayLike, cov: CovarianceLike, rng: np.random.Generator | None
 ) -> Transform:
     """Return the EnKF's transform, or without `rng` the ETKF's."""
-    given = checked_observations(predicted, values)
     with serial_blas():
-        rows, observed, variances = independent_observations(*given, cov)
+        rows, observed, variances = independent_observations(predicted, values, cov)
         members, m = rows.shape
         if m == 0:
             return Transform.identity(members)
@@ -174,7 +168,7 @@ def _solve(
             matrix, status = extension.analysis_api.dense_analysis(*arguments, get_threads())
             update = Transform._trusted(matrix.T)
     if status == NOT_FINITE:
-        reject_predictions(*given)
+        reject_predictions(predicted, values)
         raise ValueError(
             "the analysis overflows: the spread of predicted, or its distance from values, is too "
             "large beside the errors that cov allows"

@@ -10,8 +10,10 @@ from pyda.kernels._arrays import States, float64, result_type
 from pyda.kernels._extension import check, extension
 from pyda.kernels._threads import get_threads
 
+STEP_96, STEP_63 = extension.lorenz_api.advance96, extension.lorenz_api.advance63
+
 # Entries times steps in one call: about a tenth of a second, after which Python sees Ctrl-C.
-_WORK_PER_CALL = 50_000_000
+_WORK_PER_CALL = 100_000_000
 
 
 def lorenz96(states: ArrayLike, dt: float, steps: int, forcing: float = 8.0) -> States:
@@ -45,8 +47,7 @@ def lorenz96(states: ArrayLike, dt: float, steps: int, forcing: float = 8.0) -> 
             f"states must have shape (members, n) or (n,) with n at least 4, not {initial.shape}"
         )
     dt, steps = number("dt", dt), integer("steps", steps, 0)
-    final = _advance(extension.lorenz_api.advance96, initial, dt, steps, number("forcing", forcing))
-    return _like(states, final)
+    return like(states, advance(STEP_96, initial, dt, steps, number("forcing", forcing)))
 
 
 def lorenz63(
@@ -86,24 +87,25 @@ def lorenz63(
         raise ValueError(f"states must have shape (members, 3) or (3,), not {initial.shape}")
     dt, steps = number("dt", dt), integer("steps", steps, 0)
     parameters = number("sigma", sigma), number("rho", rho), number("beta", beta)
-    return _like(states, _advance(extension.lorenz_api.advance63, initial, dt, steps, *parameters))
+    return like(states, advance(STEP_63, initial, dt, steps, *parameters))
 
 
-def _advance(
+def advance(
     kernel: Callable[..., int], states: Array, dt: float, steps: int, *parameters: float
 ) -> Array:
     """Return a new array of the states after `steps` steps, taken in calls of bounded length."""
     if steps == 0 or states.size == 0:
         return states.copy()
-    # A call costs at least as much as a strip of 32 entries, and repays copying over 4 steps.
-    stride = max(4, _WORK_PER_CALL // max(states.size, 32))
-    for done in range(0, steps, stride):
+    # Halos and spare lanes cost as much as some 64 entries.
+    stride = _WORK_PER_CALL // (states.size + 64) + 1
+    while steps > 0:
         before, states = states, np.empty(states.shape)
-        check(kernel(before.T, states.T, dt, min(stride, steps - done), get_threads(), *parameters))
+        check(kernel(before.T, states.T, dt, min(steps, stride), get_threads(), *parameters))
+        steps -= stride
     return states
 
 
-def _like(original: ArrayLike, states: Array) -> States:
+def like(original: ArrayLike, states: Array) -> States:
     """Return `states` in the precision of `original`; what overflows becomes infinite."""
     dtype = result_type(original)
     if dtype is states.dtype:

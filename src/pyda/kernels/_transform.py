@@ -1,6 +1,7 @@
 """Linear combinations of an ensemble's members."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -101,7 +102,7 @@ class Transform:
         """
         api = extension.transform_api
         if self._coefficients is None:
-            return _apply(api.dense, self._weights, np.ones(self.members), ensemble, out)
+            return _apply(api.dense, self._weights, _ones(self.members), ensemble, out)
         if len(self._weights) == 0:  # f2py cannot pass the identity's empty factors
             zeros = np.zeros((1, self.members))
             return _apply(api.factored, zeros, zeros, ensemble, out)
@@ -166,6 +167,11 @@ def transform(ensemble: ArrayLike, weights: ArrayLike, out: States | None = None
     """
     matrix = _square("weights", weights).copy()  # `out` may overlap the original
     return _apply(extension.transform_api.dense, matrix, matrix.sum(axis=1), ensemble, out)
+
+
+@lru_cache(maxsize=8)
+def _ones(members: int) -> Array:
+    return np.ones(members)
 
 
 def _square(name: str, value: ArrayLike) -> Array:

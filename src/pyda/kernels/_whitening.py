@@ -29,13 +29,11 @@ CovarianceLike: TypeAlias = ArrayLike | Whitener
 
 
 def independent_observations(
-    predicted: Array, values: Array, cov: CovarianceLike
+    predicted: ArrayLike, values: ArrayLike, cov: CovarianceLike
 ) -> tuple[Array, Array, Array]:
     """Return predictions, values and variances that give the same analysis, with a diagonal R."""
-    m = len(values)
-    missing = np.isnan(values)
-    kept = np.flatnonzero(~missing) if np.count_nonzero(missing) else None
-    errors = _errors(cov, m, kept)
+    predicted, values, kept = _checked(predicted, values)
+    errors = _errors(cov, len(values), kept)
     if kept is not None:
         predicted, values = predicted.take(kept, axis=1), values[kept]
     if isinstance(errors, np.ndarray) and errors.ndim == 1:
@@ -59,9 +57,18 @@ def independent_observations(
     return white[:-1], white[-1], np.ones(len(values))
 
 
-def checked_observations(predicted: ArrayLike, values: ArrayLike) -> tuple[Array, Array]:
-    """Return predictions of shape (members, m) and values of shape (m,)."""
-    rows, observed = float64("predicted", predicted), observed_values("values", values)
+def reject_predictions(predicted: ArrayLike, values: ArrayLike) -> None:
+    """Raise ValueError if a prediction of a value that is present is not finite."""
+    rows, observed, _ = _checked(predicted, values)
+    reject_members("predicted", np.where(np.isnan(observed), 0.0, rows), absent_allowed=False)
+
+
+def _checked(predicted: ArrayLike, values: ArrayLike) -> tuple[Array, Array, Indices | None]:
+    """Return predictions (members, m), values (m,), and which are present unless all are."""
+    rows, observed, kept = float64("predicted", predicted), float64("values", values), None
+    if observed.ndim != 1 or np.count_nonzero(np.isfinite(observed)) < len(observed):
+        observed = observed_values("values", observed)
+        kept = np.flatnonzero(~np.isnan(observed))
     if rows.ndim != 2 or rows.shape[1] != len(observed):
         raise ValueError(
             f"predicted must have shape (members, {len(observed)}) to match values, "
@@ -69,12 +76,7 @@ def checked_observations(predicted: ArrayLike, values: ArrayLike) -> tuple[Array
         )
     if len(rows) < 2:
         raise ValueError(f"predicted needs at least 2 members, but has {len(rows)}")
-    return rows, observed
-
-
-def reject_predictions(predicted: Array, values: Array) -> None:
-    """Raise ValueError if a prediction of a value that is present is not finite."""
-    reject_members("predicted", np.where(np.isnan(values), 0.0, predicted), absent_allowed=False)
+    return rows, observed, kept
 
 
 def _errors(cov: CovarianceLike, m: int, kept: Indices | None) -> Array | Whitener:

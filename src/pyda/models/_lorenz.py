@@ -5,9 +5,9 @@ from typing import ClassVar
 
 from numpy.typing import ArrayLike
 
-from pyda import kernels
 from pyda._checks import integer, number, positive
 from pyda.kernels._arrays import States
+from pyda.kernels._lorenz import STEP_63, STEP_96
 from pyda.models._stepping import integrate
 
 
@@ -45,10 +45,7 @@ class Lorenz96:
 
     def __call__(self, states: ArrayLike, t0: float, t1: float) -> States:
         """Advance states of shape (members, n) or (n,) from `t0` to `t1`."""
-        return integrate(self._step, states, self.n, (t0, t1), self.dt)
-
-    def _step(self, states: ArrayLike, dt: float, steps: int) -> States:
-        return kernels.lorenz96(states, dt, steps, self.forcing)
+        return integrate(STEP_96, states, self.n, (t0, t1), self.dt, self.forcing)
 
 
 @dataclass(frozen=True)
@@ -84,7 +81,5 @@ class Lorenz63:
 
     def __call__(self, states: ArrayLike, t0: float, t1: float) -> States:
         """Advance states of shape (members, 3) or (3,) from `t0` to `t1`."""
-        return integrate(self._step, states, self.n, (t0, t1), self.dt)
-
-    def _step(self, states: ArrayLike, dt: float, steps: int) -> States:
-        return kernels.lorenz63(states, dt, steps, self.sigma, self.rho, self.beta)
+        parameters = self.sigma, self.rho, self.beta
+        return integrate(STEP_63, states, self.n, (t0, t1), self.dt, *parameters)

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda._checks import number
-from pyda.kernels._arrays import States, float64, result_type
+from pyda.kernels._arrays import States, float64
+from pyda.kernels._lorenz import advance, like
 
 
 def split_span(t0: float, t1: float, dt: float) -> tuple[int, float]:
@@ -28,16 +28,19 @@ def split_span(t0: float, t1: float, dt: float) -> tuple[int, float]:
 
 
 def integrate(
-    step: Callable[[ArrayLike, float, int], States],
+    kernel: Callable[..., int],
     states: ArrayLike,
     n: int,
     span: tuple[float, float],
     dt: float,
+    *parameters: float,
 ) -> States:
-    """Cover `span` by `step(states, dt, steps)`: whole steps, then a short one if needed."""
+    """Cover `span` with a Fortran time stepper: whole steps, then a short one if needed."""
     initial = float64("states", states)
     if initial.ndim not in (1, 2) or initial.shape[-1] != n:
         raise ValueError(f"states must have shape (members, {n}) or ({n},), not {initial.shape}")
     steps, rest = split_span(*span, dt)
-    final = step(initial if result_type(states).type is np.float64 else states, dt, steps)
-    return step(final, rest, 1) if rest else final
+    final = advance(kernel, initial, dt, steps, *parameters)
+    if rest:
+        final = advance(kernel, final, rest, 1, *parameters)
+    return like(states, final)
