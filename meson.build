@@ -39,6 +39,7 @@ wrappers = files(
 # No -ffast-math: it hides NaN, and flushes subnormal numbers in the whole process.
 fortran_args = fc.get_supported_arguments(
   '-fno-trapping-math', '-fopenmp-simd', '-frecursive', '-funroll-loops', '-Werror=trampolines',
+  '-Wno-maybe-uninitialized',  # false alarms after allocate(stat=)
 )
 if get_option('checks')
   fortran_args += ['-g', '-fcheck=all,no-array-temps,no-recursion', '-finit-real=nan']
@@ -74,7 +75,8 @@ bindings = custom_target(
 glue = static_library(
   'glue',
   [bindings[0], includes[1] / 'fortranobject.c', 'src/fortran/python/scipy_blas.c'],
-  c_args: c_args + ['-include', meson.current_source_dir() / 'src/fortran/python/f2py_types.h'],
+  c_args: c_args + cc.get_supported_arguments('-Wno-format')
+          + ['-include', meson.current_source_dir() / 'src/fortran/python/f2py_types.h'],
   dependencies: py.dependency(),
   gnu_symbol_visibility: 'hidden',
 )

@@ -49,7 +49,8 @@ contains
         integer(long) :: i, faults
         integer :: member
 
-        admissible_block = .false.
+        admissible_block = absolute_total(ensemble, skip, rows) <= limit
+        if (admissible_block) return
         do member = 1, size(ensemble, 2)
             faults = 0
             do i = skip + 1, skip + rows
@@ -63,6 +64,29 @@ contains
         end do
         admissible_block = .true.
     end function admissible_block
+
+    !> At least the sum of a block's absolute values. Memory serves eight members at once faster
+    !> than one after another; the last group repeats a member to fill up.
+    pure real(dp) function absolute_total(ensemble, skip, rows) result(total)
+        real(dp), contiguous, intent(in) :: ensemble(:, :)
+        integer(long), intent(in) :: skip
+        integer, intent(in) :: rows
+
+        integer(long) :: i
+        integer :: first, k(8)
+
+        total = 0
+        do first = 1, size(ensemble, 2), size(k)
+            k = min(first + [0, 1, 2, 3, 4, 5, 6, 7], size(ensemble, 2))
+            !$omp simd reduction(+: total)
+            do i = skip + 1, skip + rows
+                total = total + (abs(ensemble(i, k(1))) + abs(ensemble(i, k(2))) &
+                                 + abs(ensemble(i, k(3))) + abs(ensemble(i, k(4))) &
+                                 + abs(ensemble(i, k(5))) + abs(ensemble(i, k(6))) &
+                                 + abs(ensemble(i, k(7))) + abs(ensemble(i, k(8))))
+            end do
+        end do
+    end function absolute_total
 
     !> Each member's difference from the first, which is exact when the spread is small.
     pure subroutine offset_block(ensemble, skip, rows, offsets)
