@@ -6,8 +6,9 @@ module pyda_blocks
     private
     public :: block_rows, admissible, admissible_block, centre_block, offset_block, whiten_block
 
-    !> Long enough for the hardware to prefetch; with 40 members, two blocks fill 320 kB.
-    integer, parameter, public :: block_length = 512
+    !> Long enough for the hardware to prefetch; with 40 members, two blocks fill 320 kB. It is
+    !> a multiple of BLAS's tiles, and no power of two, which would map members to one cache set.
+    integer, parameter, public :: block_length = 504
 
 contains
 
@@ -89,17 +90,33 @@ contains
     end function absolute_total
 
     !> Each member's difference from the first, which is exact when the spread is small.
-    pure subroutine offset_block(ensemble, skip, rows, offsets)
+    !> `bound` is at least the size of every value in the block, or else it is NaN.
+    pure subroutine offset_block(ensemble, skip, rows, offsets, bound)
         real(dp), contiguous, intent(in) :: ensemble(:, :)
         integer(long), intent(in) :: skip
         integer, intent(in) :: rows
         real(dp), intent(out) :: offsets(rows, size(ensemble, 2))
+        real(dp), intent(out) :: bound
 
-        integer :: member
+        real(dp) :: first, a, b, c, d
+        integer :: i, group, k(4)
 
-        do member = 1, size(ensemble, 2)
-            offsets(:, member) = ensemble(skip + 1:skip + rows, member) &
-                                 - ensemble(skip + 1:skip + rows, 1)
+        bound = 0
+        do group = 1, size(ensemble, 2), size(k)
+            k = min(group + [0, 1, 2, 3], size(ensemble, 2))  ! as in absolute_total
+            !$omp simd private(first, a, b, c, d) reduction(+: bound)
+            do i = 1, rows
+                first = ensemble(skip + i, 1)
+                a = ensemble(skip + i, k(1))
+                b = ensemble(skip + i, k(2))
+                c = ensemble(skip + i, k(3))
+                d = ensemble(skip + i, k(4))
+                offsets(i, k(1)) = a - first
+                offsets(i, k(2)) = b - first
+                offsets(i, k(3)) = c - first
+                offsets(i, k(4)) = d - first
+                bound = bound + ((abs(a) + abs(b)) + (abs(c) + abs(d)))
+            end do
         end do
     end subroutine offset_block
 
@@ -111,9 +128,10 @@ contains
         real(dp), intent(out) :: anomalies(rows, size(ensemble, 2))
         real(dp), intent(out) :: shift(rows)  !! the mean minus the first member
 
+        real(dp) :: unused
         integer :: member
 
-        call offset_block(ensemble, skip, rows, anomalies)
+        call offset_block(ensemble, skip, rows, anomalies, unused)
         shift = 0
         do member = 2, size(ensemble, 2)
             shift = shift + anomalies(:, member)

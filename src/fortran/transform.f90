@@ -19,6 +19,7 @@ contains
     !>
     !> The status is not_finite if the input is not `admissible`, or so large that it might
     !> overflow. A `guarded` call reads the input twice, so that a failure leaves `states` intact.
+    !> Any other call with a `source` must be given `states` full of zeros.
     subroutine apply_transform(weights, guarded, threads, states, status, source, coefficients, &
                                totals)
         real(dp), contiguous, intent(in) :: weights(:, :)  !! (members, rank)
@@ -31,7 +32,7 @@ contains
 
         real(dp), contiguous, pointer :: input(:, :, :)
         real(dp), allocatable :: offsets(:, :), projected(:, :), mixing(:, :)
-        real(dp) :: limit
+        real(dp) :: limit, bound, keep
         integer(long) :: n, blocks, tasks, task, time, skip
         integer :: members, rank, thin, rows, team, worker
 
@@ -52,6 +53,8 @@ contains
             end do
         end if
 
+        ! Adding to zeros spares BLAS a pass of its own to clear them.
+        keep = merge(1, 0, present(source) .and. .not. guarded)
         team = team_size(threads, tasks, real(size(input, kind=long), dp) * (2 * rank + 8))
         rows = block_rows(n, 0_long)
         thin = merge(rank, 0, present(coefficients))
@@ -70,13 +73,15 @@ contains
             if (present(totals)) mixing(members, :) = totals
         end if
 
-        !$omp parallel do num_threads(team) private(task, time, skip, rows) reduction(max: status)
+        !$omp parallel do num_threads(team) private(task, time, skip, rows, bound) &
+        !$omp reduction(max: status)
         do worker = 1, team
             do task = share_start(worker, team, tasks), share_start(worker + 1, team, tasks) - 1
                 time = task / blocks + 1
                 skip = mod(task, blocks) * block_length
                 rows = block_rows(n, skip)
-                if (.not. guarded) then
+                call offset_block(input(:, :, time), skip, rows, offsets(:, worker), bound)
+                if (.not. (guarded .or. bound <= limit)) then
                     if (.not. admissible_block(input(:, :, time), skip, rows, limit)) then
                         status = not_finite
                         exit
@@ -91,10 +96,9 @@ contains
         subroutine apply_block(time, skip, rows, offsets, projected)
             integer(long), intent(in) :: time, skip
             integer, intent(in) :: rows
-            real(dp), intent(out) :: offsets(rows, members + 1)
+            real(dp), intent(inout) :: offsets(rows, members + 1)
             real(dp), contiguous, intent(out) :: projected(:)
 
-            call offset_block(input(:, :, time), skip, rows, offsets)
             if (present(coefficients)) then
                 if (present(source)) then
                     states(skip + 1:skip + rows, :, time) = source(skip + 1:skip + rows, :, time)
@@ -104,7 +108,7 @@ contains
                 call multiply(n, skip, rows, projected, mixing, 1.0_dp, states(:, :, time))
             else
                 offsets(:, members + 1) = input(skip + 1:skip + rows, 1, time)
-                call multiply(n, skip, rows, offsets(:, 2:), mixing, 0.0_dp, states(:, :, time))
+                call multiply(n, skip, rows, offsets(:, 2:), mixing, keep, states(:, :, time))
             end if
         end subroutine apply_block
 

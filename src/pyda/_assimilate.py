@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyda._calls import ModelError
 from pyda._checks import Array, Seed
 from pyda._operators import Function
 from pyda._status import Iteration, Status
+from pyda.kernels._threads import call_outside_hold
 from pyda.methods._method import Estimate, Method
 from pyda.methods._window import Window
 from pyda.observations import Observation, gather
@@ -74,6 +76,8 @@ def assimilate(
         raise TypeError(f"callback must be callable, not {callback!r}")
     whole = whole_window(problem)
     whole.on_iteration = callback
+    if not getattr(problem.model, "_pure", False):
+        whole.model = partial(call_outside_hold, problem.model)
     prior: Prior = problem.prior
     dtype = np.float64
     if not isinstance(prior, Gaussian):

@@ -97,6 +97,8 @@ def cholesky_factor(name: str, value: ArrayLike) -> Array:
 
 def integer(name: str, value: object, minimum: int) -> int:
     """Return `value` as an int no smaller than `minimum`."""
+    if type(value) is int and value >= minimum:  # tests against abstract classes are slow
+        return value
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}")
     if int(value) < minimum:
@@ -106,6 +108,8 @@ def integer(name: str, value: object, minimum: int) -> int:
 
 def number(name: str, value: object, minimum: float = -math.inf) -> float:
     """Return `value` as a finite float no smaller than `minimum`."""
+    if type(value) is float and minimum < value < math.inf:
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, Real):

@@ -48,10 +48,11 @@ def map_members(
     """Run `kernel(source, target)` and return its result as `dtype`, in `out` if that is given.
 
     The kernel must allow `target` to be `source`, and must leave it alone on failure if there is
-    an `out`. Any other overlap, layout or precision goes through a temporary.
+    an `out`. Any other overlap, layout or precision goes through a temporary, which starts
+    as zeros.
     """
     check_out(out, source.shape, dtype)
-    target = out if out is not None and _writable_directly(out, source) else np.empty(source.shape)
+    target = out if out is not None and _writable_directly(out, source) else np.zeros(source.shape)
     status = kernel(source, target)
     if status == NOT_FINITE:
         reject_members("ensemble", source, absent_allowed=True)

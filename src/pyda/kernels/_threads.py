@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
@@ -126,3 +127,12 @@ def serial_blas() -> AbstractContextManager[None]:
     array([1., 1.])
     """
     return _hold
+
+
+def call_outside_hold(function: Callable[..., Any], *arguments: Any) -> Any:
+    """From inside `serial_blas`, call the user's `function` with the user's own BLAS threads."""
+    _hold.__exit__()
+    try:
+        return function(*arguments)
+    finally:
+        _hold.__enter__()
