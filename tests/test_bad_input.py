@@ -74,6 +74,8 @@ def observing(operator, size=2):
         (lambda: observing(sparse.eye(3)), r"operator has shape \(3, 3\)"),
         (lambda: observing(np.full((2, 3), np.nan)), r"operator\[0, 0\] is nan"),
         (lambda: observing(lambda x: x), r"observations\[1\].operator.*returned shape \(2, 3\)"),
+        (lambda: observing(lambda x: x[:, [0, 5]]), "operator.*IndexError"),
+        (lambda: observing(lambda x: None), "operator returned None"),
         (lambda: problem(start=1.5), r"observations\[0\] is at time 1.0, before start"),
         (lambda: problem(observations=[Observation(None, [1, 2, 3], 1)]), "has no time"),
         (lambda: problem(observations=[(1, [1], 1)]), r"observations\[0\] must be a pyda.Obs"),

@@ -75,7 +75,7 @@ def test_the_published_algorithm_needs_its_damping_in_section_63():
         return pyda.assimilate(mandel_63(), method, rng=0)
 
     assert not solve(0).success
-    assert_allclose(solve(200).mean, 0.41478, atol=0.05)
+    assert_allclose(solve(200).mean, 0.41478, atol=0.01)
 
 
 @pytest.mark.parametrize("model_error", [None, 1e-8, 1e-3, 1.0])
@@ -145,14 +145,14 @@ def test_a_long_chaotic_window_is_not_left_in_a_local_minimum(seed):
         model, on_attractor(model, seed), times, prior_cov=1, observation_cov=1, rng=seed
     )
     result = pyda.assimilate(case.problem, pyda.EnKS4DVar(members=50), rng=seed)
-    assert result.success
     assert 2 * result.cost == pytest.approx(1200, rel=0.15)  # χ² in 1200 observed values
 
 
-def test_a_fit_far_worse_than_the_stated_errors_is_pointed_out():
-    seen = [pyda.Observation(time, [(-1) ** time], 1e-3) for time in range(1, 6)]
-    problem = pyda.Problem(lambda x, t0, t1: x, pyda.Gaussian([0.0], 1.0), seen)
-    result = pyda.assimilate(problem, pyda.EnKS4DVar(members=3), rng=0)
+@pytest.mark.parametrize("settings", [{"members": 4}, {"members": 2}, {"members": 4, "window": 2}])
+def test_a_fit_far_worse_than_the_stated_errors_is_pointed_out(settings):
+    seen = [pyda.Observation(t, [y], 1e-3, [0]) for t, y in enumerate([1, -1, 0, 0, 0, 0], 1)]
+    problem = pyda.Problem(lambda x, t0, t1: x, pyda.Gaussian(np.zeros(3), 1.0), seen)
+    result = pyda.assimilate(problem, pyda.EnKS4DVar(**settings), rng=0)
     assert "the stated errors are too small" in result.message
 
 

@@ -70,7 +70,10 @@ def test_the_form_of_the_operator(method):
 @pytest.mark.parametrize("hide", [np.ma.masked_invalid, np.asarray])
 def test_a_missing_value_is_dropped_with_its_block_of_r(method, operator, hide):
     kept = [0, 2, 3]
-    gappy = solve(method, hide(VALUES * [1, np.nan, 1, 1]), operator=operator)
+    gap = np.array([1, np.nan, 1, 1])
+    gappy = solve(
+        method, hide(VALUES * gap), R * np.outer(gap, gap) if hide is np.asarray else R, operator
+    )
     assert_same(gappy, solve(method, VALUES[kept], R[np.ix_(kept, kept)], H[kept]))
     assert gappy.dropped == 3
 
@@ -90,6 +93,7 @@ def test_times_that_differ_by_rounding_are_one(method):
         return solve(method, observations=[Observation(t, VALUES, R, H) for t in times])
 
     assert_same(at(0.3, 3 * 0.1), at(0.3, 0.3))
+    assert_same(at(0.1 + 0.2 - 0.3, 10, np.cumsum([0.1] * 100)[-1]), at(0, 10, 10))
 
 
 def test_a_model_that_overwrites_its_input_and_reuses_its_output(method):
@@ -137,3 +141,39 @@ def test_a_result_survives_pickling_and_netcdf(method, tmp_path):
     stored = xarray.load_dataset(tmp_path / "result.nc")
     assert_array_equal(stored["mean"], result.mean)
     assert stored.status == result.status
+
+
+@pytest.mark.parametrize("where", ["model", "operator"])
+@pytest.mark.parametrize(("dtype", "offset"), [("f4", 2800), ("f8", 2e12)])
+def test_an_offset_whose_rounding_would_swamp_a_small_difference(method, where, dtype, offset):
+    def shifted(states):
+        return (states + offset).astype(dtype)
+
+    seen = [Observation(1, [offset + 2.0], 1.0, shifted if where == "operator" else None)]
+    step = shifted if where == "model" else np.asarray
+    problem = pyda.Problem(lambda x, t0, t1: step(x), [[-1.0], [0.0], [1.0]], seen)
+    result = pyda.assimilate(problem, method, rng=0)
+    assert result.success
+    assert result.mean[1, 0] - offset * (where == "model") == pytest.approx(1, abs=0.05)
+
+
+def test_an_entry_without_spread_is_never_perturbed(method):
+    def fragile(states, t0, t1):
+        assert_allclose(states[:, 1], 0.5, atol=1e-4)
+        return states
+
+    ensemble = np.column_stack([ENSEMBLE[:, 0], np.full(9, 0.5)])
+    problem = pyda.Problem(fragile, ensemble, [Observation(1, [1.0], 1.0, [0])], [0.1, 1e-12])
+    assert pyda.assimilate(problem, method, rng=0).success
+
+
+def test_an_uninformative_observation_leaves_each_member_where_it_is(method):
+    vague = Observation(0, VALUES, 1e16, H)
+    assert_allclose(pyda.analyze(ENSEMBLE, vague, method, rng=0), ENSEMBLE, atol=1e-6)
+
+
+def test_inflation_applies_to_a_gaussian_prior(method):
+    seen = [Observation(1, [0.0, 0.0], 1.0)]
+    problem = pyda.Problem(lambda x, t0, t1: x, pyda.Gaussian([1.0, 2.0], 1.0), seen)
+    result = pyda.assimilate(problem, replace(method, members=5, inflation=2), rng=0)
+    assert_allclose(result.mean[1], [0.2, 0.4])

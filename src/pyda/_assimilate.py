@@ -190,9 +190,13 @@ def _probe_operators(observations: Sequence[Observation], prior: Prior) -> None:
         if isinstance(operator, Function) and key not in probed:
             probed.add(key)
             try:
-                # The prior need not lie in the domain of an operator meant for a later time.
-                with contextlib.suppress(ModelError), np.errstate(all="ignore"):
+                with np.errstate(all="ignore"):
                     operator(states)
+            except ModelError as error:
+                # The prior need not lie in the domain of an operator meant for a later time, but
+                # these two faults do not depend on the state.
+                if isinstance(error.__cause__, IndexError | TypeError):
+                    raise ValueError(f"observations[{index}].operator: {error}") from error
             except ValueError as error:
                 raise ValueError(f"observations[{index}].operator: {error}") from None
 
@@ -215,13 +219,16 @@ def _progress_bar(times: list[float], wanted: bool) -> Iterator[Callable[[float]
 
 
 def _verdict(windows: list[Window], estimates: list[Estimate]) -> tuple[Status, str]:
-    """Return the status of the first window that failed, or else of the last."""
-    failed = [i for i, estimate in enumerate(estimates) if not estimate.status.success]
-    index = failed[0] if failed else -1
-    status, message, times = estimates[index].status, estimates[index].message, windows[index].times
+    """Return the status of the first window that failed, else was doubtful, else of the last."""
     if len(windows) == 1:
-        return status, message
-    if failed:
-        where = f"the first from time {times[0]:g} to {times[-1]:g}"
-        return status, f"{len(failed)} of {len(windows)} windows failed, {where}. {message}"
-    return status, f"All {len(windows)} windows succeeded. The last: {message}"
+        return estimates[0].status, estimates[0].message
+    failed = [i for i, estimate in enumerate(estimates) if not estimate.status.success]
+    doubtful = [i for i, estimate in enumerate(estimates) if estimate.doubtful]
+    for found, what in (failed, "failed"), (doubtful, "fit poorly"):
+        if found:
+            first, times = estimates[found[0]], windows[found[0]].times
+            count = f"{len(found)} of {len(windows)} windows {what}"
+            where = f"the first from time {times[0]:g} to {times[-1]:g}"
+            return first.status, f"{count}, {where}. {first.message}"
+    last = estimates[-1]
+    return last.status, f"All {len(windows)} windows succeeded. The last: {last.message}"

@@ -42,7 +42,7 @@ def call_on_batch(
     """
     given = states if pure else states.copy()
     try:
-        returned = function(given)
+        returned: ArrayLike | None = function(given)
     except MemoryError:
         raise
     except Exception as error:
@@ -50,6 +50,8 @@ def call_on_batch(
         who = "the whole batch (no member fails alone)" if member is None else f"member {member}"
         problem = f"raised {type(error).__name__} for {who}"
         raise _failure(name, problem, member, span, f": {error}") from error
+    if returned is None:
+        raise TypeError(f"the {name} returned None: it must return its result")
     result = _checks.real_array(f"the result of the {name}", returned)
     if width == 1 and result.shape == (len(states),):
         result = result[:, None]

@@ -13,6 +13,8 @@ from pyda._checks import Array, Indices
 
 OperatorLike: TypeAlias = ArrayLike | Callable[[Array], ArrayLike] | None
 
+_EPSILON = float(np.finfo(float).eps)
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -20,6 +22,7 @@ class Selection:
 
     indices: Indices
     width: int | None
+    precision: ClassVar[float] = _EPSILON
     linear: ClassVar[bool] = True
 
     def __call__(self, states: Array) -> Array:
@@ -43,6 +46,7 @@ class Matrix:
     """A dense or sparse matrix of shape (m, n)."""
 
     matrix: Any
+    precision: ClassVar[float] = _EPSILON
     linear: ClassVar[bool] = True
 
     def __call__(self, states: Array) -> Array:
@@ -57,7 +61,7 @@ class Matrix:
         return Matrix(self.matrix[kept])
 
 
-@dataclass(frozen=True)
+@dataclass
 class Function:
     """A callable from (members, n) to (members, size), of which the columns `kept` are used."""
 
@@ -65,10 +69,11 @@ class Function:
     size: int
     span: tuple[float, ...]
     kept: Indices | None = None
+    precision: float = _EPSILON  # of the last result
     linear: ClassVar[bool] = False
 
     def __call__(self, states: Array) -> Array:
-        predicted, _ = call_on_batch(
+        predicted, self.precision = call_on_batch(
             self.function, states, self.size, name="observation operator", span=self.span
         )
         return predicted if self.kept is None else predicted.take(self.kept, axis=1)

@@ -277,6 +277,44 @@ class _BlockCovariance(Covariance):
         return self._by_block("_whiten_transpose", rows)
 
 
+class _ScaledCovariance(Covariance):
+    """Another covariance, with its standard deviations multiplied by a factor."""
+
+    def __init__(self, base: Covariance, factor: float) -> None:
+        self._base, self._factor, self.size = base, factor, base.size
+
+    @property
+    def rank(self) -> int:
+        return self._base.rank
+
+    @property
+    def variances(self) -> Array:
+        return self._factor**2 * self._base.variances
+
+    def restrict(self, indices: Indices) -> Covariance:
+        return scaled(self._base.restrict(indices), self._factor)
+
+    def apply(self, vectors: ArrayLike) -> Array:
+        return self._factor**2 * self._base.apply(vectors)
+
+    def _root(self, rows: Array) -> Array:
+        return self._factor * self._base._root(rows)
+
+    def _root_transpose(self, rows: Array) -> Array:
+        return self._factor * self._base._root_transpose(rows)
+
+    def _whiten(self, rows: Array) -> Array:
+        return self._base._whiten(rows) / self._factor
+
+    def _whiten_transpose(self, rows: Array) -> Array:
+        return self._base._whiten_transpose(rows) / self._factor
+
+
+def scaled(cov: Covariance, factor: float) -> Covariance:
+    """Return the covariance whose standard deviations are `factor` times those of `cov`."""
+    return cov if factor == 1 else _ScaledCovariance(cov, factor)
+
+
 def block_diagonal(blocks: Sequence[Covariance]) -> Covariance:
     """Return the covariance of independent groups of entries."""
     if len(blocks) == 1:
@@ -295,6 +333,8 @@ def as_covariance(name: str, cov: CovarianceLike, size: int) -> Covariance:
         if array.shape == (size,):
             return DiagonalCovariance(array, _name=name)
         if array.shape == (size, size):
+            if np.count_nonzero(array) == size and (array.diagonal() > 0).all():
+                return DiagonalCovariance(array.diagonal(), _name=name)
             return DenseCovariance(array, _name=name)
         raise ValueError(
             f"{name} has shape {array.shape}, but must be one variance or have shape "

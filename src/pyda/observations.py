@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pyda import _checks
 from pyda._calls import require_finite
-from pyda._checks import Array
+from pyda._checks import Array, Mask
 from pyda._operators import Operator, OperatorLike, as_operator
 from pyda.covariance import Covariance, CovarianceLike, as_covariance, block_diagonal
 
@@ -55,9 +55,7 @@ class Observation:
         values = _checks.observed_values("values", values).copy()
         values.flags.writeable = False
         if not isinstance(cov, Covariance):
-            cov = _checks.real_array("cov", cov)
-            if cov.shape == values.shape:  # tables leave a missing value's error blank too
-                cov = np.where(np.isnan(values) & np.isnan(cov), 1.0, cov)
+            cov = _fill_blanks(_checks.real_array("cov", cov), np.isnan(values))
         cov = as_covariance("cov", cov, values.size)
         self._operator: Operator
         vars(self).update(time=time, values=values, cov=cov, operator=operator)
@@ -67,6 +65,15 @@ class Observation:
     def dropped(self) -> int:
         """The number of missing values."""
         return int(np.count_nonzero(np.isnan(self.values)))
+
+
+def _fill_blanks(cov: Array, missing: Mask) -> Array:
+    """Replace the NaN that tables and sample covariances have where the value is missing too."""
+    if cov.shape == missing.shape:
+        return np.where(missing & np.isnan(cov), 1.0, cov)
+    if cov.shape == 2 * missing.shape and (blank := missing & np.isnan(cov.diagonal())).any():
+        return np.where(blank | blank[:, None], np.eye(missing.size), cov)
+    return cov
 
 
 class Batch:
@@ -88,6 +95,16 @@ class Batch:
         self.values: Array = np.concatenate(values)
         self.cov = block_diagonal(blocks)
         self.linear = all(operator.linear for operator in self.operators)
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error of the last predictions."""
+        return max(operator.precision for operator in self.operators)
+
+    @property
+    def deviations(self) -> Array:
+        """The standard deviations of the values' errors."""
+        return np.sqrt(self.cov.variances)
 
     def observe(self, states: Array) -> Array:
         """Return what the states, shape (members, n), would give, finite or not."""

@@ -16,9 +16,10 @@ from pyda.observations import Batch, Observation, gather
 Model: TypeAlias = Callable[[Array, float, float], ArrayLike]
 ModelErrorLike: TypeAlias = CovarianceLike | Callable[[float, float], CovarianceLike] | None
 
-# Times this close, relative to their size, are one time: 3 * 0.1 and 0.3, say. Kept apart they
-# would make an interval of no length, with a full share of model error.
-_SAME_TIME = 8 * np.finfo(float).eps
+# Times this close are one time: 3 * 0.1 and 0.3, say, or a sum of many steps and its exact value.
+# Kept apart they would make an interval of no length, with a full share of model error.
+_SAME_TIME = 8 * float(np.finfo(float).eps)  # of their size
+_SAME_TIME_IN_SPAN = 1e-12
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -179,10 +180,12 @@ def _group_by_time(
     observations: Sequence[Observation], start: float
 ) -> tuple[list[float], list[list[Observation]]]:
     stamps = []
+    end = max((item.time for item in observations if item.time is not None), default=start)
+    tolerance = _SAME_TIME * max(abs(start), abs(end)) + _SAME_TIME_IN_SPAN * abs(end - start)
     for index, observation in enumerate(observations):
         if observation.time is None:
             raise ValueError(f"observations[{index}] has no time")
-        if observation.time < start - _SAME_TIME * abs(start):
+        if observation.time < start - tolerance:
             raise ValueError(
                 f"observations[{index}] is at time {observation.time}, before start = {start}"
             )
@@ -190,7 +193,7 @@ def _group_by_time(
     times: list[float] = [start]
     groups: list[list[Observation]] = [[]]
     for time, index in sorted(stamps):
-        if time - times[-1] > _SAME_TIME * abs(time):
+        if time - times[-1] > tolerance:
             times.append(time)
             groups.append([])
         groups[-1].append(observations[index])

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from pyda import _checks, kernels
 from pyda._checks import Array
 from pyda._status import Iteration, Status
+from pyda.covariance import scaled
 from pyda.methods._cost import Cost, Iterate
 from pyda.methods._method import Estimate, Method
 from pyda.methods._window import Window
@@ -97,7 +98,8 @@ class Search:
         self.point, self.status = outcome.point, outcome.status
         self.linearized |= outcome.linearization is not None
         self._message = outcome.message
-        if solver.sampled and self.status.success:
+        ran_out = self.status is Status.MAX_ITERATIONS
+        if solver.sampled and not ran_out and math.isfinite(outcome.history[-1].ratio):
             self.status = Status.SAMPLING_FLOOR
             self._message = "Stopped where sampling error hides any further decrease of J."
 
@@ -105,8 +107,9 @@ class Search:
         self, spread: Array, ensemble: Array, departures: list[Departure | None], caution: str = ""
     ) -> Estimate:
         """Return the best iterate as the window's answer."""
-        if not caution and self.implausible and self.status.success:
-            caution = (
+        doubt = ""
+        if self.implausible and self.status.success:
+            doubt = (
                 f"But J is {self.point.cost:.4g}, where about {self.window.observed / 2:g} is "
                 "expected: this may be a local minimum, or the stated errors are too small."
             )
@@ -118,7 +121,8 @@ class Search:
             cost=self.point.cost,
             history=tuple(self._history),
             status=self.status,
-            message=f"{self._message} {caution}".strip(),
+            message=" ".join(filter(None, [self._message, doubt, caution])),
+            doubtful=bool(doubt),
         )
 
     def _record(self, record: Iteration, point: Iterate) -> None:
@@ -147,9 +151,11 @@ class IterativeMethod(Method):
         return window.split(self.window)
 
     def _inflated(self, window: Window, prior: Prior) -> Prior:
-        """Return the prior, inflated if it is an ensemble that is about to be analysed."""
-        if isinstance(prior, Gaussian) or self.inflation == 1 or not window.observed:
+        """Return the prior, inflated if it is about to be analysed."""
+        if self.inflation == 1 or not window.observed:
             return prior
+        if isinstance(prior, Gaussian):
+            return Gaussian(prior.mean, scaled(prior.cov, self.inflation))
         return kernels.inflate(prior, self.inflation)
 
     def _forecast(self, cost: Cost, ensemble: Array, rng: Generator) -> Estimate:

@@ -26,6 +26,7 @@ class Estimate:
     history: tuple[Iteration, ...] = ()
     status: Status = Status.COMPLETED
     message: str = "Completed."
+    doubtful: bool = False  # the fit is far worse than the stated errors allow
 
     def without_ensemble(self) -> "Estimate":
         """Return what is worth keeping of a window once the next has its prior."""

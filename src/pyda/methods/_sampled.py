@@ -1,8 +1,10 @@
 """The solvers that run the stochastic EnKS on increments: Mandel et al. (2013), Algorithm 4."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from statistics import fmean
 
 import numpy as np
 from numpy.random import Generator
@@ -16,6 +18,11 @@ from pyda.methods._smoothing import Analysis, smooth
 from pyda.methods._strong import DenseLinearization
 from pyda.methods._weak import damping_weights
 from pyda.optimize import Linearization, Step
+
+# In roots of the precision: the best step for values a thousand times their spread.
+_LEAST_TAU = 30
+# Steps that are all taken wander at the floor. It shows in the mean gain of this many.
+_STEPS_TO_JUDGE = 20
 
 
 @dataclass(frozen=True)
@@ -58,12 +65,14 @@ class _SampledSolver(Solver):
         for i, batch in enumerate(window.batches):
             errors, predicted, transform = np.zeros_like(z), z[:, :0], None
             if i:  # (27)
-                z = self._difference(partial(window.forecast, i), x[i - 1], z) - iterate.errors[i]
+                forecast = partial(window.forecast, i)
+                z = self._difference(forecast, x[i - 1], z, window.precision) - iterate.errors[i]
             if model_error := window.model_errors[i]:
                 errors = draw_errors(model_error, x[i] + z, rng)
                 z += errors
             if batch:  # (26)
-                predicted = iterate.predicted[i] + self._difference(batch.predict, x[i], z)
+                change = self._difference(batch.predict, x[i], z, batch.precision)
+                predicted = iterate.predicted[i] + change
                 transform = kernels.enkf_transform(predicted, batch.values, batch.cov, rng)
             if damping and (window.weak or i == 0):  # the observation z = 0, with covariance S/γ
                 scaled = (transform.apply(z) if transform else z) * self._weights[i]
@@ -75,9 +84,12 @@ class _SampledSolver(Solver):
             z = block[:, : x.shape[1]].copy()
             yield block, transform
 
-    def _difference(self, function: Callable[[Array], Array], state: Array, z: Array) -> Array:
-        values = function(np.vstack([state, state + self._tau * z]))
-        return np.asarray((values[1:] - values[0]) / self._tau)
+    def _difference(
+        self, function: Callable[[Array], Array], state: Array, z: Array, precision: float
+    ) -> Array:
+        tau = max(self._tau, _LEAST_TAU * precision**0.5)
+        values = function(np.vstack([state, state + tau * z]))
+        return np.asarray((values[1:] - values[0]) / tau)
 
 
 class SpanSolver(_SampledSolver):
@@ -117,10 +129,11 @@ class PublishedSolver(_SampledSolver):
         spread: Array,
         tau: float,
         rng: Generator,
-        first_damping: float,
+        damping: float | None,
     ) -> None:
         super().__init__(cost, draw, spread, tau, rng)
-        self._first_damping = first_damping
+        self._damping = damping
+        self._gains: deque[float] = deque(maxlen=1 if damping is None else _STEPS_TO_JUDGE)
 
     def __call__(self, iterate: Iterate) -> Linearization[Iterate]:
         passes: dict[float, _Members] = {}
@@ -130,18 +143,22 @@ class PublishedSolver(_SampledSolver):
                 passes[damping] = self._smooth(iterate, damping)
             return passes[damping]
 
+        def gain(damping: float) -> float:
+            residual = members(damping).residuals.mean(axis=0)
+            return iterate.cost - float(residual @ residual) / 2
+
         def step(damping: float) -> Step:
             z = members(damping).increments.mean(axis=1)
-            residual = members(damping).residuals.mean(axis=0)
-            reduction = iterate.cost - float(residual @ residual) / 2
-            return Step(z, max(reduction, 0.0), float(np.linalg.norm(z * self._weights)), damping)
+            length = float(np.linalg.norm(z * self._weights))
+            return Step(z, max(gain(damping), 0.0), length, damping)
 
         self._undamped = partial(members, 0.0)
-        first = step(self._first_damping)
+        first = step(self._damping or 0.0)
+        self._gains.append(gain(first.damping))
         return _MeanStep(
             step,
             lambda step: self._cost.at(iterate.trajectory + step.delta),
-            remaining=first.reduction,
+            remaining=max(fmean(self._gains), 0.0),
             curvature=2 * first.reduction / first.length**2 if first.reduction else 1.0,
         )
 

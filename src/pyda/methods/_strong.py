@@ -63,14 +63,10 @@ class StrongSolver(Solver):
 
     def __call__(self, iterate: Iterate) -> DenseLinearization:
         window, span, state = self._cost.window, self._span, iterate.trajectory[0]
-        stencil = self._tangent.stencil(state, self._axes @ span.basis, self.spread)
-        states, self._images, sensitivities = stencil.states, [], []
-        for i, batch in enumerate(window.batches):
-            if i:
-                states = window.forecast(i, states)
-            self._images.append(stencil.derivatives(states))
-            if batch:
-                sensitivities.append(batch.cov.whiten(stencil.derivatives(batch.predict(states))))
+        directions = self._axes @ span.basis
+        self._images, changes = self._tangent.along_window(state, directions, self.spread)
+        observed = zip(filter(None, window.batches), changes, strict=True)
+        sensitivities = [batch.cov.whiten(change) for batch, change in observed]
         self._from_axes = np.asarray(np.linalg.inv(self._axes))
         sensitivity = self._from_axes @ np.hstack(sensitivities)
 

@@ -53,7 +53,7 @@ class EnKS4DVar(IterativeMethod):
     tolerance : float, default 1e-6
         Converged once an undamped step would lower J by less than this for each observed value.
     inflation : float, default 1
-        Multiplies the anomalies of the ensemble that a window starts from.
+        Multiplies the spread of the prior that a window starts from.
     first_pass : bool, default True
         Make the first iteration with τ = 1, which is the nonlinear `EnKS`. This avoids most
         local minima. If False, start from the prior's mean.
@@ -139,7 +139,7 @@ class EnKS4DVar(IterativeMethod):
         rng: Generator,
     ) -> Solver:
         if self.sampled:
-            return PublishedSolver(cost, draw, span.spread, self.tau, rng, self.damping or 0.0)
+            return PublishedSolver(cost, draw, span.spread, self.tau, rng, self.damping)
         if not cost.window.weak:
             return StrongSolver(cost, span, self.tau, None if spread is None else spread[0])
         if len(span.members) > span.mean.size:

@@ -6,6 +6,8 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
+from pyda import kernels
+from pyda._checks import Array
 from pyda.methods._differences import Tangent
 from pyda.methods._method import Estimate, Method
 from pyda.methods._sampling import ensemble_from_root
@@ -52,6 +54,16 @@ class _Kalman(Method):
             ensemble=ensemble_from_root(state.mean, state.root, self._members(prior), rng),
             departures=departures,
         )
+
+    def _analyze(self, window: Window, ensemble: Array, rng: Generator) -> Array:  # noqa: ARG002
+        """Move the members to the same mean and covariance, where `_solve` would draw new ones."""
+        (batch,) = filter(None, window.batches)
+        forecast = kernels.inflate(ensemble, self.inflation)
+        mean, spread = kernels.moments(forecast)
+        tangent = Tangent(window, _TAU, central=True)
+        predicted, changes = tangent.observations(0, mean, forecast - mean, spread)
+        changes -= changes.mean(axis=0)
+        return kernels.etkf(forecast, changes, batch.values - predicted, batch.cov, out=forecast)
 
 
 @dataclass(frozen=True, kw_only=True)
