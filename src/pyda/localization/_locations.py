@@ -1,0 +1,197 @@
+"""What all kinds of locations share: selection, distinct sites and the search for neighbours."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyda._checks import Array, Indices, number
+from pyda.localization._search import distinct_rows, pairs_within
+
+# A distance this close to a radius is within it: 3 × 0.1 exceeds 0.3, and far from the origin
+# the coordinates of a grid are rounded much more coarsely than that.
+SLACK = 1 + 1e-9
+
+_Kind = TypeVar("_Kind", bound="Locations")
+
+
+class Neighbours(NamedTuple):
+    """A chunk of close pairs, laid out as a compressed sparse row matrix.
+
+    The neighbours of ``rows[i]`` are ``indices[indptr[i]:indptr[i + 1]]``, in no set order.
+
+    Examples
+    --------
+    >>> from pyda.localization import Cartesian
+    >>> (chunk,) = Cartesian([0, 5]).neighbours(Cartesian([4, 9]), radius=2)
+    >>> chunk.indptr, chunk.indices, chunk.distances
+    (array([0, 0, 1]), array([0]), array([1.]))
+    """
+
+    rows: Indices
+    indptr: Indices
+    indices: Indices
+    distances: Array
+
+
+class Locations(ABC):
+    """The immutable positions of a state's entries, or of observations.
+
+    Indexing by integers, a slice or a mask gives locations of the same kind.
+
+    Examples
+    --------
+    >>> from pyda.localization import Cartesian
+    >>> ring = Cartesian(range(10), period=10)
+    >>> ring[[1, 9]].distance(ring[0])
+    array([1., 1.])
+    """
+
+    def __init__(self, table: Array) -> None:
+        # One row for each entry, in a form in which equal places have equal bits.
+        table.flags.writeable = False
+        self._table = table
+        self._sites: tuple[Self | None, Indices] | None = None
+
+    @abstractmethod
+    def _like(self, table: Array) -> Self:
+        """Return locations in the same space, from rows that are already valid."""
+
+    @property
+    @abstractmethod
+    def _space(self) -> str:
+        """A description that is equal for locations between which there are distances."""
+
+    @abstractmethod
+    def _embedding(self) -> tuple[Array, Array]:
+        """Return coordinates (n, d) and their periods (d,), for straight-line distances."""
+
+    @abstractmethod
+    def _distance(self, other: Self) -> Array:
+        """Return `distance`, for a checked argument."""
+
+    def _to_chord(self, distance: float) -> float:
+        """Return the straight-line distance in the embedding that matches a true one."""
+        return distance
+
+    def _from_chords(self, chords: Array) -> Array:
+        """Invert `_to_chord`."""
+        return chords
+
+    @property
+    def log_pressure(self) -> Array:
+        """The natural logarithm of each pressure, shape (n,); NaN where there is none."""
+        return np.full(len(self), np.nan)
+
+    @property
+    def has_pressure(self) -> bool:
+        """Whether any entry has a vertical position."""
+        return False
+
+    def horizontal(self) -> Self:
+        """Return the same locations without their pressures."""
+        return self
+
+    def distance(self, other: Self) -> Array:
+        """Return the horizontal distance from each location to its counterpart in `other`.
+
+        The two have the same length, or one has length 1 and is broadcast.
+        """
+        self._require_same_space(other)
+        if len(self) != len(other) and 1 not in (len(self), len(other)):
+            raise ValueError(f"cannot pair {len(self)} locations with {len(other)}")
+        return self._distance(other)
+
+    def sites(self) -> tuple[Self, Indices]:
+        """Return the distinct positions, in order of appearance, and each entry's index in them."""
+        if self._sites is None:
+            first, inverse = distinct_rows(self._table)
+            inverse.flags.writeable = False
+            self._sites = (None if len(first) == len(self) else self[first]), inverse
+        distinct, inverse = self._sites
+        return (self if distinct is None else distinct), inverse
+
+    def neighbours(self, other: Self, radius: float) -> Iterator[Neighbours]:
+        """Find, with a tree, the locations of `other` within `radius` of each of these.
+
+        Parameters
+        ----------
+        other : Locations
+            Of the same kind and period.
+        radius : float
+            A horizontal distance, which may be infinite. It is inclusive, to one part in 10⁹.
+
+        Returns
+        -------
+        iterator of Neighbours
+            Chunks of consecutive rows that cover these locations in order. A chunk has a
+            bounded number of pairs, or else a single row.
+        """
+        self._require_same_space(other)
+        if radius != math.inf:
+            radius = number("radius", radius, minimum=0)
+        points, period = self._embedding()
+        chunks = pairs_within(points, other._embedding()[0], period, self._to_chord(radius * SLACK))
+        return (Neighbours(*pattern, self._from_chords(chords)) for *pattern, chords in chunks)
+
+    @staticmethod
+    def concatenate(parts: Iterable[_Kind]) -> _Kind:
+        """Join locations of one kind and period, end to end."""
+        parts = list(parts)
+        if not parts:
+            raise ValueError("there are no locations to concatenate")
+        for part in parts:
+            require_locations("each part", part)
+            parts[0]._require_same_space(part)
+        if len(parts) == 1:
+            return parts[0]
+        return parts[0]._like(np.concatenate([part._table for part in parts]))
+
+    def _require_same_space(self, other: "Locations") -> None:
+        require_locations("other", other)
+        if self._space != other._space:
+            raise ValueError(
+                f"locations must be of one kind and period, but some are {self._space} "
+                f"and some are {other._space}"
+            )
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def __getitem__(self, index: ArrayLike | slice) -> Self:
+        if isinstance(index, slice):
+            return self._like(np.ascontiguousarray(self._table[index]))
+        chosen = np.atleast_1d(index)
+        if isinstance(index, tuple) or chosen.ndim != 1:
+            raise IndexError("locations take one index: integers, a slice or a mask")
+        if chosen.size == 0:
+            chosen = chosen.astype(np.intp)
+        return self._like(self._table[chosen])
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Locations):
+            return NotImplemented
+        return self._space == other._space and self._table.tobytes() == other._table.tobytes()
+
+    def __hash__(self) -> int:
+        return hash((self._space, self._table.tobytes()))
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} locations, {self._space}>"
+
+
+def require_locations(name: str, value: object) -> None:
+    """Raise TypeError unless `value` is a `Locations`."""
+    if not isinstance(value, Locations):
+        raise TypeError(
+            f"{name} must be pyda.Cartesian or pyda.Spherical, not {type(value).__name__}"
+        )
+
+
+def wrap(values: Array, period: Array | float) -> Array:
+    """Return `values` in [0, period), and never a negative zero."""
+    wrapped = np.mod(values, period)
+    return np.where(wrapped < period, wrapped, 0.0)  # a tiny negative value rounds up to period

@@ -1,0 +1,111 @@
+"""Locations on the Earth, with pressure as the vertical coordinate."""
+
+import math
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyda._checks import Array, finite_array, real_array, require
+from pyda.localization._locations import Locations, wrap
+
+EARTH_RADIUS = 6371.0  # km
+
+
+class Spherical(Locations):
+    """Locations with great-circle distances, in km on a sphere of radius 6371 km.
+
+    Parameters
+    ----------
+    lat, lon : array_like, shape (n,)
+        In degrees. Longitudes may follow any convention: −1 is 359.
+    pressure : array_like, shape (n,), optional
+        In any one unit. NaN marks an entry with no vertical position, such as a surface field,
+        which vertical localization leaves alone. Any of the three may be a scalar.
+
+    Examples
+    --------
+    >>> from pyda.localization import Spherical
+    >>> Spherical(lat=0, lon=[-1, 359, 1]).distance(Spherical(0, 359)).round()
+    array([  0.,   0., 222.])
+    """
+
+    def __init__(self, lat: ArrayLike, lon: ArrayLike, pressure: ArrayLike | None = None) -> None:
+        lat, lon = finite_array("lat", lat), finite_array("lon", lon)
+        pressure = real_array("pressure", np.nan if pressure is None else pressure)
+        require("lat", lat, np.abs(lat) <= 90, "a latitude must lie between -90 and 90 degrees")
+        absent = np.isnan(pressure)
+        valid = absent | ((pressure > 0) & (pressure < np.inf))
+        require("pressure", pressure, valid, "it must be positive and finite, or NaN for none")
+        shapes = lat.shape, lon.shape, pressure.shape
+        if len(set(shapes) - {()}) > 1 or max(map(len, shapes)) > 1:
+            raise ValueError(
+                f"lat, lon and pressure must be scalars or share a shape (n,), but have {shapes}"
+            )
+        lon = np.where(np.abs(lat) == 90, 0.0, wrap(lon, 360.0))
+        columns = np.broadcast_arrays(lat + 0.0, lon, np.where(absent, np.nan, pressure))
+        super().__init__(np.column_stack(columns))
+
+    @property
+    def lat(self) -> Array:
+        """The latitudes in degrees, shape (n,)."""
+        return self._table[:, 0]
+
+    @property
+    def lon(self) -> Array:
+        """The longitudes in degrees, shape (n,): in [0, 360), and 0 at a pole."""
+        return self._table[:, 1]
+
+    @property
+    def pressure(self) -> Array:
+        """The pressures, shape (n,); NaN where there is none."""
+        return self._table[:, 2]
+
+    @property
+    def log_pressure(self) -> Array:
+        """The natural logarithm of each pressure, shape (n,); NaN where there is none."""
+        return np.log(self.pressure)
+
+    @property
+    def has_pressure(self) -> bool:
+        """Whether any entry has a vertical position."""
+        return not np.isnan(self.pressure).all()
+
+    def horizontal(self) -> Self:
+        """Return the same locations without their pressures."""
+        return self._flattened if self.has_pressure else self
+
+    @cached_property
+    def _flattened(self) -> Self:
+        return type(self)(self.lat, self.lon)
+
+    @property
+    def _space(self) -> str:
+        return "Spherical"
+
+    def _like(self, table: Array) -> Self:
+        new = object.__new__(type(self))
+        Locations.__init__(new, table)
+        return new
+
+    def _embedding(self) -> tuple[Array, Array]:
+        lat, lon = np.radians(self.lat), np.radians(self.lon)
+        ring = np.cos(lat)
+        vectors = np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])
+        return vectors, np.full(3, np.inf)
+
+    def _distance(self, other: Self) -> Array:
+        a, b = self._embedding()[0], other._embedding()[0]
+        half_angle: Array = np.arctan2(np.linalg.norm(a - b, axis=1), np.linalg.norm(a + b, axis=1))
+        return 2 * EARTH_RADIUS * half_angle
+
+    def _to_chord(self, distance: float) -> float:
+        angle = distance / EARTH_RADIUS
+        return 2 * math.sin(angle / 2) if angle < math.pi else math.inf
+
+    def _from_chords(self, chords: Array) -> Array:
+        return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chords / 2, 1.0))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.lat, self.lon, self.pressure)
