@@ -21,10 +21,16 @@ kernels = files(
   'src/fortran/graded.f90',
   'src/fortran/inverse_root.f90',
   'src/fortran/lapack.f90',
+  'src/fortran/legendre.f90',
+  'src/fortran/letkf.f90',
+  'src/fortran/local_analysis.f90',
   'src/fortran/lorenz63.f90',
   'src/fortran/lorenz96.f90',
   'src/fortran/products.f90',
+  'src/fortran/schur.f90',
+  'src/fortran/sites.f90',
   'src/fortran/spectrum.f90',
+  'src/fortran/tiles.f90',
   'src/fortran/transform.f90',
 )
 
@@ -32,6 +38,7 @@ kernels = files(
 wrappers = files(
   'src/fortran/python/analysis_api.f90',
   'src/fortran/python/ensemble_api.f90',
+  'src/fortran/python/local_api.f90',
   'src/fortran/python/lorenz_api.f90',
   'src/fortran/python/transform_api.f90',
 )

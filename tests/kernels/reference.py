@@ -83,3 +83,18 @@ def exact_kalman(ensemble, predicted, values, variances):
     solved = table[:, members:]
     mean = mean + (y / variances) @ (values - predicted_mean) @ solved
     return mean.astype(float), (x.T @ solved).astype(float)
+
+
+def letkf(ensemble, predicted, values, variances, weights):
+    """Return the local analyses for dense weights (n, m), by one SVD for each entry."""
+    scale = np.sqrt((len(predicted) - 1) * variances)
+    y, innovation = anomalies(predicted) / scale, (values - predicted.mean(axis=0)) / scale
+    x, analysis = anomalies(ensemble), ensemble.copy()
+    for i, row in enumerate(weights):
+        near = np.flatnonzero(row)
+        u, sigma, vt = np.linalg.svd(y[:, near] * np.sqrt(row[near]), full_matrices=False)
+        kept = sigma > 1e-13 * sigma.max(initial=0)
+        u, sigma, vt = u[:, kept], sigma[kept], vt[kept]
+        pull = sigma / (1 + sigma**2) * (vt @ (innovation[near] * np.sqrt(row[near])))
+        analysis[:, i] += (u * ((1 + sigma**2) ** -0.5 - 1) + pull) @ (u.T @ x[:, i])
+    return analysis

@@ -6,12 +6,16 @@ An ensemble has shape (members, n). Results are the same, bit for bit, for any n
 from pyda.kernels._analysis import enkf, enkf_transform, etkf, etkf_transform
 from pyda.kernels._ensemble import anomalies, anomaly_products, inflate, moments
 from pyda.kernels._info import build_info
+from pyda.kernels._letkf import letkf
 from pyda.kernels._lorenz import lorenz63, lorenz96
+from pyda.kernels._schur import schur_products, schur_update
+from pyda.kernels._sweep import WeightRows
 from pyda.kernels._threads import get_threads, serial_blas, set_threads
 from pyda.kernels._transform import Transform, transform
 
 __all__ = [
     "Transform",
+    "WeightRows",
     "anomalies",
     "anomaly_products",
     "build_info",
@@ -21,9 +25,12 @@ __all__ = [
     "etkf_transform",
     "get_threads",
     "inflate",
+    "letkf",
     "lorenz63",
     "lorenz96",
     "moments",
+    "schur_products",
+    "schur_update",
     "serial_blas",
     "set_threads",
     "transform",

@@ -1,0 +1,85 @@
+!> The local ensemble transform Kalman filter of Hunt, Kostelich and Szunyogh (2007).
+!>
+!> The observations are whitened once. Then each site is analysed on its own, so the order in
+!> which threads take them does not matter. The sparse arguments are described in `pyda_sites`.
+module pyda_letkf
+    use pyda_base, only: dp, long, out_of_memory, success, team_size
+    use pyda_blocks, only: block_length, block_rows, whiten_block
+    use pyda_local_analysis, only: allocate_local, analyse_site, local_t
+    implicit none (type, external)
+    private
+    public :: analyse_sites, whiten_observations
+
+contains
+
+    !> S^T and d of `whiten_block`, with each observation's members together and padded by zeros.
+    subroutine whiten_observations(predicted, values, variances, whitened, innovation, status)
+        real(dp), contiguous, intent(in) :: predicted(:, :), values(:), variances(:)
+        real(dp), contiguous, intent(out) :: whitened(:, :), innovation(:)
+        integer, intent(out) :: status
+
+        real(dp), allocatable :: work(:)
+        integer(long) :: m, skip, k, rows, i
+
+        m = size(predicted, 1, long)
+        k = size(predicted, 2, long)
+        allocate (work(block_rows(m, 0_long) * (k + 1)), stat=status)
+        if (status /= 0) status = out_of_memory
+        if (status /= success) return
+        do skip = 0, m - 1, block_length
+            rows = block_rows(m, skip)
+            call whiten_block(predicted, values, variances, skip, int(rows), work)
+            do i = 1, rows
+                whitened(:k, skip + i) = work(i:k * rows:rows)
+                whitened(k + 1:, skip + i) = 0
+                innovation(skip + i) = work(k * rows + i)
+            end do
+        end do
+    end subroutine whiten_observations
+
+    !> Analyse a run of sites in place. The states are `admissible`.
+    subroutine analyse_sites(whitened, innovation, indptr, indices, weights, starts, entries, &
+                             threads, states, status)
+        real(dp), contiguous, intent(in) :: whitened(:, :), innovation(:), weights(:)
+        integer(long), contiguous, intent(in) :: indptr(:), indices(:), starts(:), entries(:)
+        integer, intent(in) :: threads
+        real(dp), contiguous, intent(inout) :: states(:, :, :)  !! (n, members, times)
+        integer, intent(out) :: status
+
+        real(dp) :: products
+        integer(long) :: sites, run
+        integer :: team
+
+        sites = size(indptr, kind=long) - 1
+        products = indptr(sites + 1) - indptr(1) &
+                   + 40.0_dp * (starts(sites + 1) - starts(1)) * size(states, 3, long)
+        team = team_size(threads, sites, products * real(size(whitened, 1), dp)**2)
+        ! Long runs keep threads off each other's cache lines; short ones balance clustered work.
+        run = max(1_long, min(64_long, sites / (16 * team)))
+        status = success
+        !$omp parallel num_threads(team) reduction(max: status)
+        call take_sites(status)
+        !$omp end parallel
+
+    contains
+
+        subroutine take_sites(status)
+            integer, intent(out) :: status
+
+            type(local_t) :: local
+            integer(long) :: site, first, last
+
+            call allocate_local(size(states, 2), local, status)
+            !$omp do schedule(dynamic, run)
+            do site = 1, sites
+                if (status /= success) cycle
+                first = indptr(site) + 1
+                last = indptr(site + 1)
+                call analyse_site(whitened, innovation, indices(first:last), weights(first:last), &
+                                  entries(starts(site) + 1:starts(site + 1)), local, states, status)
+            end do
+        end subroutine take_sites
+
+    end subroutine analyse_sites
+
+end module pyda_letkf

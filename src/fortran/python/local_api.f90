@@ -1,0 +1,117 @@
+!> The localized kernels, on plain arrays for f2py. A run of sites takes slices of `indptr` and
+!> `starts`, each of length s, and the whole of the arrays that these point into.
+module local_api
+    use, intrinsic :: iso_c_binding, only: c_double, c_int64_t
+    implicit none (type, external)
+    private
+    public :: check_states, check_weights, group, letkf, padded_length, schur_products, &
+              schur_update, whiten
+
+contains
+
+    subroutine padded_length(length, width)
+        use pyda_tiles, only: padded
+        integer, intent(in) :: length
+        integer, intent(out) :: width
+
+        width = padded(length)
+    end subroutine padded_length
+
+    subroutine check_states(n, k, times, states, limit, threads, valid)
+        use pyda_blocks, only: admissible
+        !f2py threadsafe
+        !f2py intent(hide) n, k, times
+        integer(c_int64_t), intent(in) :: n, k, times
+        real(c_double), intent(in) :: states(n, k, times), limit
+        integer, intent(in) :: threads
+        logical, intent(out) :: valid
+
+        integer(c_int64_t) :: time
+
+        valid = .true.
+        do time = 1, times
+            if (valid) valid = admissible(states(:, :, time), limit, threads)
+        end do
+    end subroutine check_states
+
+    subroutine check_weights(s, p, indptr, indices, weights, m, valid)
+        use pyda_sites, only: valid_weights
+        !f2py threadsafe
+        !f2py intent(hide) s, p
+        integer(c_int64_t), intent(in) :: s, p, indptr(s), indices(p), m
+        real(c_double), intent(in) :: weights(p)
+        logical, intent(out) :: valid
+
+        valid = valid_weights(indptr, indices, weights, m)
+    end subroutine check_weights
+
+    subroutine group(n, sites, s, starts, entries, valid)
+        use pyda_sites, only: group_entries
+        !f2py threadsafe
+        !f2py intent(hide) n
+        integer(c_int64_t), intent(in) :: n, sites(n), s
+        integer(c_int64_t), intent(out) :: starts(s), entries(n)
+        logical, intent(out) :: valid
+
+        call group_entries(sites, starts, entries, valid)
+    end subroutine group
+
+    subroutine whiten(m, k, predicted, values, variances, width, whitened, innovation, status)
+        use pyda_letkf, only: whiten_observations
+        !f2py threadsafe
+        !f2py intent(hide) m, k
+        integer(c_int64_t), intent(in) :: m, k, width
+        real(c_double), intent(in) :: predicted(m, k), values(m), variances(m)
+        real(c_double), intent(out) :: whitened(width, m), innovation(m)
+        integer, intent(out) :: status
+
+        call whiten_observations(predicted, values, variances, whitened, innovation, status)
+    end subroutine whiten
+
+    subroutine letkf(width, m, s, p, n, k, times, whitened, innovation, indptr, indices, weights, &
+                     starts, entries, threads, states, status)
+        use pyda_letkf, only: analyse_sites
+        !f2py threadsafe
+        !f2py intent(hide) width, m, s, p, n, k, times
+        integer(c_int64_t), intent(in) :: width, m, s, p, n, k, times
+        real(c_double), intent(in) :: whitened(width, m), innovation(m), weights(p)
+        integer(c_int64_t), intent(in) :: indptr(s), indices(p), starts(s), entries(n)
+        integer, intent(in) :: threads
+        real(c_double), intent(inout) :: states(n, k, times)
+        integer, intent(out) :: status
+
+        call analyse_sites(whitened, innovation, indptr, indices, weights, starts, entries, &
+                           threads, states, status)
+    end subroutine letkf
+
+    subroutine schur_update(width, m, s, p, n, k, times, anomalies, coefficients, indptr, indices, &
+                            weights, starts, entries, threads, states, status)
+        use pyda_schur, only: tapered_update
+        !f2py threadsafe
+        !f2py intent(hide) width, m, s, p, n, k, times
+        integer(c_int64_t), intent(in) :: width, m, s, p, n, k, times
+        real(c_double), intent(in) :: anomalies(width, m), coefficients(width, m), weights(p)
+        integer(c_int64_t), intent(in) :: indptr(s), indices(p), starts(s), entries(n)
+        integer, intent(in) :: threads
+        real(c_double), intent(inout) :: states(n, k, times)
+        integer, intent(out) :: status
+
+        call tapered_update(anomalies, coefficients, indptr, indices, weights, starts, entries, &
+                            threads, states, status)
+    end subroutine schur_update
+
+    subroutine schur_products(width, m, s, p, anomalies, indptr, indices, weights, threads, &
+                              products)
+        use pyda_schur, only: tapered_products
+        !f2py threadsafe
+        !f2py intent(hide) width, m, s, p
+        integer(c_int64_t), intent(in) :: width, m, s, p
+        real(c_double), intent(in) :: anomalies(width, m), weights(p)
+        integer(c_int64_t), intent(in) :: indptr(s), indices(p)
+        integer, intent(in) :: threads
+        real(c_double), intent(out) :: products(p)
+
+        call tapered_products(anomalies, indptr, indices, weights, threads, products)
+    end subroutine schur_products
+
+end module local_api

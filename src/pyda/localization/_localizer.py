@@ -1,0 +1,180 @@
+"""Localized analyses: a taper and a state's locations, brought to the kernels."""
+
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyda import kernels
+from pyda._checks import finite_array
+from pyda._checks import variances as positive_variances
+from pyda.kernels._arrays import States
+from pyda.localization._locations import Locations, require_locations
+from pyda.localization._tapers import Taper
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# Weights with at most this many possible pairs, 4 MB of them, are kept for the next cycle.
+_MOST_PAIRS_TO_KEEP = 2**18
+
+
+class Localizer:
+    """The localized analyses of one state, for any number of sets of observations.
+
+    Parameters
+    ----------
+    taper : Taper
+        The weight of an observation at each distance.
+    state_locations : Locations
+        One for each of the state's n entries.
+
+    Attributes
+    ----------
+    taper : Taper
+    locations : Locations
+
+    Examples
+    --------
+    >>> from pyda.localization import Boxcar, Cartesian, Localizer
+    >>> localizer = Localizer(Boxcar(cutoff=1), Cartesian([0, 5]))
+    >>> forecast = [[-1, -1], [0, 0], [1, 1]]
+    >>> localizer.letkf(forecast, [[-1], [0], [1]], [2.0], 1.0, Cartesian([0])).round(3)
+    array([[ 0.293, -1.   ],
+           [ 1.   ,  0.   ],
+           [ 1.707,  1.   ]])
+    """
+
+    def __init__(self, taper: Taper, state_locations: Locations) -> None:
+        if not isinstance(taper, Taper):
+            raise TypeError(f"taper must be a taper such as pyda.GaspariCohn, not {taper!r}")
+        require_locations("locations", state_locations)
+        taper._require_pressure(state_locations)
+        self.taper = taper
+        self.locations = state_locations
+        # Without a vertical taper, a whole column shares one analysis.
+        seen = state_locations.horizontal() if taper.vertical is None else state_locations
+        self._sites, inverse = seen.sites()
+        self._site_of_entry = None if len(self._sites) == len(seen) else inverse
+
+    def letkf(
+        self,
+        ensemble: ArrayLike,
+        predicted: ArrayLike,
+        values: ArrayLike,
+        variances: ArrayLike,
+        where: Locations,
+        out: States | None = None,
+    ) -> States:
+        """Return the LETKF's analysis, in which the taper multiplies each observation's precision.
+
+        Parameters
+        ----------
+        ensemble, predicted, values, variances, out
+            As for `pyda.kernels.letkf`.
+        where : Locations
+            Of the m observations.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape as `ensemble`.
+        """
+        self._check_state(ensemble)
+        self._check_observed("predicted", predicted, where)
+        if self.taper.is_global:
+            values = finite_array("values", values)
+            variances = positive_variances("variances", variances)
+            return kernels.etkf_transform(predicted, values, variances).apply(ensemble, out)
+        weights, sites = self._weights(where), self._site_of_entry
+        return kernels.letkf(ensemble, predicted, values, variances, weights, sites, out)
+
+    def schur_products(self, anomalies: ArrayLike, where: Locations) -> "csr_array":
+        """Return ρ ∘ (YᵀY), where ρ is the taper between the observations.
+
+        Parameters
+        ----------
+        anomalies : array_like, shape (members, m)
+            Y, used as given.
+        where : Locations
+            Of the m observations.
+
+        Returns
+        -------
+        csr_array, shape (m, m)
+        """
+        self._check_observed("anomalies", anomalies, where)
+        taper = self.taper if where.has_pressure else self.taper.horizontal()
+        small = len(where) ** 2 <= _MOST_PAIRS_TO_KEEP
+        weights = _kept_matrix(taper, where) if small else taper.weights(where, where)
+        return kernels.schur_products(anomalies, weights)
+
+    def schur_update(
+        self,
+        ensemble: ArrayLike,
+        anomalies: ArrayLike,
+        coefficients: ArrayLike,
+        where: Locations,
+        out: States | None = None,
+    ) -> States:
+        """Return ensemble + U (ρ ∘ (YᵀA)), where ρ is the taper from observations to entries.
+
+        Parameters
+        ----------
+        ensemble, out
+            As for `pyda.kernels.letkf`. A is the ensemble minus its mean.
+        anomalies, coefficients : array_like, shape (members, m)
+            Y and U, used as given.
+        where : Locations
+            Of the m observations.
+
+        Returns
+        -------
+        ndarray
+            Of the same shape as `ensemble`.
+        """
+        self._check_state(ensemble)
+        self._check_observed("anomalies", anomalies, where)
+        self._check_observed("coefficients", coefficients, where)
+        if self.taper.is_global:
+            y, u = finite_array("anomalies", anomalies), finite_array("coefficients", coefficients)
+            with kernels.serial_blas():
+                matrix = np.eye(len(y)) + u @ (y - y.mean(axis=0)).T
+            return kernels.transform(ensemble, matrix, out)
+        weights, sites = self._weights(where), self._site_of_entry
+        return kernels.schur_update(ensemble, anomalies, coefficients, weights, sites, out)
+
+    def _weights(self, where: Locations) -> Iterable[kernels.WeightRows]:
+        small = len(self._sites) * max(len(where), 1) <= _MOST_PAIRS_TO_KEEP
+        return (_kept_blocks if small else _blocks)(self.taper, self._sites, where)
+
+    def _check_state(self, ensemble: ArrayLike) -> None:
+        shape, n = np.shape(ensemble), len(self.locations)
+        if shape[-1:] != (n,):
+            raise ValueError(f"ensemble has shape {shape}, but there are {n} locations")
+
+    def _check_observed(self, name: str, rows: ArrayLike, where: Locations) -> None:
+        require_locations("where", where)
+        self.locations._require_same_space(where)
+        if np.shape(rows)[1:] != (len(where),):
+            raise ValueError(
+                f"{name} must have shape (members, {len(where)}) to match the observations' "
+                f"locations, not {np.shape(rows)}"
+            )
+
+
+def _blocks(taper: Taper, sites: Locations, where: Locations) -> Iterator[kernels.WeightRows]:
+    for (rows, indptr, indices, _), weights in taper._weighted_pairs(sites, where):
+        yield kernels.WeightRows(weights, indices, indptr, (len(rows), len(where)))
+
+
+@lru_cache(maxsize=8)
+def _kept_blocks(taper: Taper, sites: Locations, where: Locations) -> list[kernels.WeightRows]:
+    return list(_blocks(taper, sites, where))
+
+
+@lru_cache(maxsize=8)
+def _kept_matrix(taper: Taper, where: Locations) -> "csr_array":
+    return taper.weights(where, where)
