@@ -26,12 +26,14 @@ kernels = files(
   'src/fortran/local_analysis.f90',
   'src/fortran/lorenz63.f90',
   'src/fortran/lorenz96.f90',
+  'src/fortran/neighbours.f90',
   'src/fortran/products.f90',
   'src/fortran/schur.f90',
   'src/fortran/sites.f90',
   'src/fortran/spectrum.f90',
   'src/fortran/tiles.f90',
   'src/fortran/transform.f90',
+  'src/fortran/tree.f90',
 )
 
 # All that f2py sees. The module `topic_api` becomes `extension.topic_api` in Python.
@@ -40,6 +42,7 @@ wrappers = files(
   'src/fortran/python/ensemble_api.f90',
   'src/fortran/python/local_api.f90',
   'src/fortran/python/lorenz_api.f90',
+  'src/fortran/python/neighbours_api.f90',
   'src/fortran/python/transform_api.f90',
 )
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda._checks import Array, Indices, number
-from pyda.localization._search import distinct_rows, pairs_within
+from pyda.kernels._neighbours import pairs_within
 
 # A distance this close to a radius is within it: 3 × 0.1 exceeds 0.3, and far from the origin
 # the coordinates of a grid are rounded much more coarsely than that.
@@ -108,7 +108,7 @@ class Locations(ABC):
     def sites(self) -> tuple[Self, Indices]:
         """Return the distinct positions, in order of appearance, and each entry's index in them."""
         if self._sites is None:
-            first, inverse = distinct_rows(self._table)
+            first, inverse = _distinct_rows(self._table)
             inverse.flags.writeable = False
             self._sites = (None if len(first) == len(self) else self[first]), inverse
         distinct, inverse = self._sites
@@ -195,3 +195,16 @@ def wrap(values: Array, period: Array | float) -> Array:
     """Return `values` in [0, period), and never a negative zero."""
     wrapped = np.mod(values, period)
     return np.where(wrapped < period, wrapped, 0.0)  # a tiny negative value rounds up to period
+
+
+def _distinct_rows(table: Array) -> tuple[Indices, Indices]:
+    """Return where each distinct row first appears, ascending, and each row's place in that."""
+    bits = table.view(np.int64)  # so that NaN equals NaN
+    order = np.lexsort(bits.T)
+    ordered = bits.take(order, axis=0)
+    leads = np.ones(len(table), dtype=bool)
+    leads[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    leader = np.empty_like(order)
+    leader[order] = order[leads][np.cumsum(leads) - 1]
+    is_first = leader == np.arange(len(table))
+    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[leader]

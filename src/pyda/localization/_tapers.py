@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda._checks import Array, Indices, positive, real_array, require
+from pyda.kernels._neighbours import gaspari_cohn
 from pyda.localization._locations import SLACK, Locations, Neighbours, require_locations
 
 if TYPE_CHECKING:
@@ -156,11 +157,7 @@ class GaspariCohn(Taper):
         return vertical is None or vertical.definite or isinstance(vertical, InverseQuadratic)
 
     def _profile(self, distances: Array) -> Array:
-        z = 2 * np.minimum(distances / self.cutoff, 1.0)
-        inner = 1 + z**2 * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
-        # In factors, which cannot round to a negative weight near the cutoff.
-        outer = ((2 - z) ** 2) ** 2 * (z * (z + 2) - 1 / 2) / (12 * np.maximum(z, 1.0))
-        return np.where(z <= 1, inner, outer)
+        return gaspari_cohn(distances, self.cutoff)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,61 @@
+!> The search for close pairs and their weights, on plain arrays for f2py.
+module neighbours_api
+    use, intrinsic :: iso_c_binding, only: c_double, c_int64_t
+    implicit none (type, external)
+    private
+    public :: build, count_nodes, search, taper
+
+contains
+
+    subroutine count_nodes(m, nodes)
+        use pyda_tree, only: tree_nodes
+        integer(c_int64_t), intent(in) :: m
+        integer(c_int64_t), intent(out) :: nodes
+
+        nodes = tree_nodes(m)
+    end subroutine count_nodes
+
+    subroutine build(d, m, points, nodes, sorted, order, boxes)
+        use pyda_tree, only: build_tree
+        !f2py threadsafe
+        !f2py intent(hide) d, m
+        integer(c_int64_t), intent(in) :: d, m, nodes
+        real(c_double), intent(in) :: points(d, m)
+        real(c_double), intent(out) :: sorted(m, d)
+        integer(c_int64_t), intent(out) :: order(m)
+        real(c_double), intent(out) :: boxes(d, 2, nodes)
+
+        call build_tree(points, sorted, order, boxes)
+    end subroutine build
+
+    subroutine search(d, m, nodes, n, p, sorted, order, boxes, period, centres, radius, threads, &
+                      indptr, indices, distances, rows, status)
+        use pyda_neighbours, only: find_neighbours
+        !f2py threadsafe
+        !f2py intent(hide) d, m, nodes, n, p
+        integer(c_int64_t), intent(in) :: d, m, nodes, n, p, order(m)
+        real(c_double), intent(in) :: sorted(m, d), boxes(d, 2, nodes), period(d), centres(d, n)
+        real(c_double), intent(in) :: radius
+        integer, intent(in) :: threads
+        integer(c_int64_t), intent(out) :: indptr(n + 1)
+        integer(c_int64_t), intent(inout) :: indices(p)
+        real(c_double), intent(inout) :: distances(p)
+        integer(c_int64_t), intent(out) :: rows
+        integer, intent(out) :: status
+
+        call find_neighbours(sorted, order, boxes, period, centres, radius, threads, indptr, &
+                             indices, distances, rows, status)
+    end subroutine search
+
+    subroutine taper(p, distances, cutoff, weights)
+        use pyda_neighbours, only: gaspari_cohn
+        !f2py threadsafe
+        !f2py intent(hide) p
+        integer(c_int64_t), intent(in) :: p
+        real(c_double), intent(in) :: distances(p), cutoff
+        real(c_double), intent(inout) :: weights(p)
+
+        call gaspari_cohn(distances, cutoff, weights)
+    end subroutine taper
+
+end module neighbours_api

@@ -1,0 +1,169 @@
+!> A balanced k-d tree, and the search in it for all points within a radius.
+!>
+!> The tree is a complete binary one, kept in plain arrays: node i has the children 2 i and 2 i + 1,
+!> and the last half of the nodes are leaves with equal shares of the points. Each node has the
+!> box that bounds its points. On a periodic axis coordinates lie in [0, period); an open axis has
+!> an infinite period.
+module pyda_tree
+    use pyda_base, only: dp, long
+    implicit none (type, external)
+    private
+    public :: build_tree, find_within, tree_nodes
+
+    ! The most points in a leaf. Testing them in vectors is cheaper than another level of boxes.
+    integer, parameter :: leaf_size = 32
+
+contains
+
+    !> How many nodes the tree of m points has.
+    pure integer(long) function tree_nodes(m) result(nodes)
+        integer(long), intent(in) :: m
+
+        nodes = 1
+        do while ((nodes + 1) / 2 * leaf_size < m)
+            nodes = 2 * nodes + 1
+        end do
+    end function tree_nodes
+
+    !> Sort the points into the tree's order, and bound each node's.
+    subroutine build_tree(points, sorted, order, boxes)
+        real(dp), contiguous, intent(in) :: points(:, :)  !! (d, m)
+        real(dp), contiguous, intent(out) :: sorted(:, :)  !! (m, d)
+        integer(long), contiguous, intent(out) :: order(:)  !! counted from 0
+        real(dp), contiguous, intent(out) :: boxes(:, :, :)  !! (d, low and high, tree_nodes(m))
+
+        integer(long) :: m, width, part, node, first, last, i
+        integer :: axis
+
+        m = size(order, kind=long)
+        do i = 1, m
+            order(i) = i - 1
+        end do
+        width = 1
+        do while (width <= size(boxes, 3, long))
+            do part = 0, width - 1
+                node = width + part
+                first = part_start(part, width, m) + 1
+                last = part_start(part + 1, width, m)
+                do axis = 1, size(points, 1)
+                    do i = first, last
+                        sorted(i, axis) = points(axis, order(i) + 1)
+                    end do
+                    boxes(axis, 1, node) = minval(sorted(first:last, axis))
+                    boxes(axis, 2, node) = maxval(sorted(first:last, axis))
+                end do
+                if (2 * node > size(boxes, 3, long)) cycle
+                axis = maxloc(boxes(:, 2, node) - boxes(:, 1, node), dim=1)
+                call partition(sorted(first:last, axis), order(first:last), &
+                               part_start(2 * part + 1, 2 * width, m) - first + 1)
+            end do
+            width = 2 * width
+        end do
+    end subroutine build_tree
+
+    !> Append the points within `radius` of `centre`, and their distances, after the first `found`.
+    !> There must be room for all the tree's points.
+    pure subroutine find_within(sorted, order, boxes, period, centre, radius, indices, distances, &
+                                found)
+        real(dp), contiguous, intent(in) :: sorted(:, :), boxes(:, :, :), period(:), centre(:)
+        integer(long), contiguous, intent(in) :: order(:)
+        real(dp), intent(in) :: radius
+        integer(long), contiguous, intent(inout) :: indices(:)
+        real(dp), contiguous, intent(inout) :: distances(:)
+        integer(long), intent(inout) :: found
+
+        real(dp) :: squares(leaf_size), square, below, above, gap
+        integer(long) :: leaves, node, skip, before
+        integer :: axis, length, i
+
+        leaves = (size(boxes, 3, long) + 1) / 2
+        before = found
+        node = 1
+        do
+            square = 0
+            do axis = 1, size(centre)
+                below = boxes(axis, 1, node) - centre(axis)
+                above = centre(axis) - boxes(axis, 2, node)
+                ! Straight to the nearer face, or round the period to the farther one.
+                gap = min(max(below, above, 0.0_dp), period(axis) + min(below, above))
+                square = square + gap**2
+            end do
+
+            if (square <= radius**2) then
+                if (node < leaves) then
+                    node = 2 * node
+                    cycle
+                end if
+                skip = part_start(node - leaves, leaves, size(order, kind=long))
+                length = int(part_start(node - leaves + 1, leaves, size(order, kind=long)) - skip)
+                squares = 0
+                do axis = 1, size(centre)
+                    !$omp simd private(gap)
+                    do i = 1, length
+                        gap = abs(sorted(skip + i, axis) - centre(axis))
+                        squares(i) = squares(i) + min(gap, period(axis) - gap)**2
+                    end do
+                end do
+                ! Writing every point, and keeping some, spares a branch that cannot be predicted.
+                do i = 1, length
+                    indices(found + 1) = order(skip + i)
+                    distances(found + 1) = squares(i)
+                    found = found + merge(1, 0, squares(i) <= radius**2)
+                end do
+            end if
+
+            ! On to the sibling of the nearest ancestor that is a first child.
+            node = shiftr(node + 1, trailz(node + 1))
+            if (node == 1) exit
+        end do
+        distances(before + 1:found) = sqrt(distances(before + 1:found))
+    end subroutine find_within
+
+    !> How many of m points precede a part, counted from 0, of `parts`, which is a power of two.
+    pure integer(long) function part_start(part, parts, m)
+        integer(long), intent(in) :: part, parts, m
+
+        part_start = shiftr(part * m, trailz(parts))
+    end function part_start
+
+    !> Permute keys and items alike, so that the `smallest` least keys come first: Hoare's FIND.
+    pure subroutine partition(keys, items, smallest)
+        real(dp), contiguous, intent(inout) :: keys(:)
+        integer(long), contiguous, intent(inout) :: items(:)
+        integer(long), intent(in) :: smallest
+
+        real(dp) :: pivot, key
+        integer(long) :: low, high, i, j, item, draw
+
+        low = 1
+        high = size(keys, kind=long)
+        draw = 1
+        do while (low < high)
+            ! Pivots at fixed places can take quadratic time on the regular patterns of a grid.
+            draw = mod(48271 * draw, 2147483647_long)
+            pivot = keys(low + mod(draw, high - low + 1))
+            i = low
+            j = high
+            do while (i <= j)
+                do while (keys(i) < pivot)
+                    i = i + 1
+                end do
+                do while (keys(j) > pivot)
+                    j = j - 1
+                end do
+                if (i > j) exit
+                key = keys(i)
+                keys(i) = keys(j)
+                keys(j) = key
+                item = items(i)
+                items(i) = items(j)
+                items(j) = item
+                i = i + 1
+                j = j - 1
+            end do
+            if (j < smallest) low = i
+            if (smallest < i) high = j
+        end do
+    end subroutine partition
+
+end module pyda_tree
