@@ -24,6 +24,7 @@ kernels = files(
   'src/fortran/legendre.f90',
   'src/fortran/letkf.f90',
   'src/fortran/local_analysis.f90',
+  'src/fortran/local_problem.f90',
   'src/fortran/lorenz63.f90',
   'src/fortran/lorenz96.f90',
   'src/fortran/neighbours.f90',

@@ -3,22 +3,30 @@
 !> The observations are whitened once. Then each site is analysed on its own, so the order in
 !> which threads take them does not matter. The sparse arguments are described in `pyda_sites`.
 module pyda_letkf
-    use pyda_base, only: dp, long, out_of_memory, success, team_size
+    use pyda_base, only: dp, long, not_finite, out_of_memory, success, team_size
     use pyda_blocks, only: block_length, block_rows, whiten_block
-    use pyda_local_analysis, only: allocate_local, analyse_site, local_t
+    use pyda_local_analysis, only: analyse_site
+    use pyda_local_problem, only: lay_out, local_t, scratch_size
+    use pyda_tiles, only: dot
     implicit none (type, external)
     private
     public :: analyse_sites, whiten_observations
 
+    ! Sums of squares below this leave room for every later sum and product of them.
+    real(dp), parameter :: largest_squares = 1.0e290_dp
+
 contains
 
     !> S^T and d of `whiten_block`, with each observation's members together and padded by zeros.
-    subroutine whiten_observations(predicted, values, variances, whitened, innovation, status)
+    subroutine whiten_observations(predicted, values, variances, whitened, innovation, distance, &
+                                   status)
         real(dp), contiguous, intent(in) :: predicted(:, :), values(:), variances(:)
         real(dp), contiguous, intent(out) :: whitened(:, :), innovation(:)
+        real(dp), intent(out) :: distance  !! the norm of d
         integer, intent(out) :: status
 
         real(dp), allocatable :: work(:)
+        real(dp) :: squares
         integer(long) :: m, skip, k, rows, i
 
         m = size(predicted, 1, long)
@@ -26,6 +34,7 @@ contains
         allocate (work(block_rows(m, 0_long) * (k + 1)), stat=status)
         if (status /= 0) status = out_of_memory
         if (status /= success) return
+        squares = 0
         do skip = 0, m - 1, block_length
             rows = block_rows(m, skip)
             call whiten_block(predicted, values, variances, skip, int(rows), work)
@@ -33,8 +42,12 @@ contains
                 whitened(:k, skip + i) = work(i:k * rows:rows)
                 whitened(k + 1:, skip + i) = 0
                 innovation(skip + i) = work(k * rows + i)
+                squares = squares &
+                          + dot(size(whitened, 1), whitened(:, skip + i), whitened(:, skip + i))
             end do
         end do
+        distance = sqrt(sum(innovation**2))
+        if (.not. squares + distance**2 < largest_squares) status = not_finite
     end subroutine whiten_observations
 
     !> Analyse a run of sites in place. The states are `admissible`.
@@ -66,10 +79,13 @@ contains
         subroutine take_sites(status)
             integer, intent(out) :: status
 
+            real(dp), allocatable, target :: scratch(:)
             type(local_t) :: local
             integer(long) :: site, first, last
 
-            call allocate_local(size(states, 2), local, status)
+            allocate (scratch(scratch_size(size(whitened, 1))), stat=status)
+            if (status /= 0) status = out_of_memory
+            if (status == success) call lay_out(size(whitened, 1), scratch, local)
             !$omp do schedule(dynamic, run)
             do site = 1, sites
                 if (status /= success) cycle

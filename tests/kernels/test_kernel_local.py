@@ -149,3 +149,15 @@ def test_bad_sites_and_dense_weights_are_refused(rng, update):
         update(ensemble, observed, csr_array(weights), np.arange(30) - 1)
     with pytest.raises(ValueError, match="31 sites"):
         update(ensemble, observed, csr_array(weights), np.arange(30) + 1)
+
+
+def test_a_long_sweep_returns_to_python_often_and_changes_no_bit(rng, update, monkeypatch):
+    ensemble, observed, weights = problem(rng, n=300)
+    expected = update(ensemble, observed, csr_array(weights))
+    statuses = []
+    monkeypatch.setattr("pyda.kernels._sweep._OPERATIONS_PER_THREAD_AND_CALL", 1)
+    monkeypatch.setattr("pyda.kernels._sweep.get_threads", lambda: 2)
+    monkeypatch.setattr("pyda.kernels._sweep.check", statuses.append)
+    assert_array_equal(update(ensemble, observed, csr_array(weights)), expected)
+    assert len(statuses) > 10
+    assert not any(statuses)

@@ -56,16 +56,17 @@ contains
         call group_entries(sites, starts, entries, valid)
     end subroutine group
 
-    subroutine whiten(m, k, predicted, values, variances, width, whitened, innovation, status)
+    subroutine whiten(m, k, predicted, values, variances, width, whitened, innovation, norm, &
+                      status)
         use pyda_letkf, only: whiten_observations
         !f2py threadsafe
         !f2py intent(hide) m, k
         integer(c_int64_t), intent(in) :: m, k, width
         real(c_double), intent(in) :: predicted(m, k), values(m), variances(m)
-        real(c_double), intent(out) :: whitened(width, m), innovation(m)
+        real(c_double), intent(out) :: whitened(width, m), innovation(m), norm
         integer, intent(out) :: status
 
-        call whiten_observations(predicted, values, variances, whitened, innovation, status)
+        call whiten_observations(predicted, values, variances, whitened, innovation, norm, status)
     end subroutine whiten
 
     subroutine letkf(width, m, s, p, n, k, times, whitened, innovation, indptr, indices, weights, &

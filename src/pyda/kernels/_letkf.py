@@ -1,18 +1,14 @@
 """The local ensemble transform Kalman filter. The formulas are in local_analysis.f90."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda._checks import Array, finite_array
 from pyda._checks import variances as positive_variances
 from pyda.kernels._arrays import States, float64, reject_members, result_type
-from pyda.kernels._extension import check, extension
+from pyda.kernels._extension import NOT_FINITE, check, extension
 from pyda.kernels._sweep import Weights, as_states, sweep
 
-# Sums of squares below this leave room for every later sum and product of them.
-_LARGEST_SQUARES = 1e290
 # Generously above what the terms of the series can reach, relative to an entry's anomalies.
 _SERIES_GROWTH = 1e20
 
@@ -91,18 +87,18 @@ def _whiten(
         variances = np.full(m, variances)
     if variances.shape != (m,):
         raise ValueError(f"variances must be a scalar or have shape ({m},), not {variances.shape}")
-    width = extension.local_api.padded_length(members)
+    api = extension.local_api
+    width = api.padded_length(members)
     if m == 0:
         return np.empty((width, 0)), values, 0.0
 
-    whitened, innovation, status = extension.local_api.whiten(predicted.T, values, variances, width)
-    check(status)
-    squares = float(np.einsum("i,i->", innovation, innovation))
-    if not squares + float(np.einsum("ij,ij->", whitened, whitened)) < _LARGEST_SQUARES:
+    whitened, innovation, norm, status = api.whiten(predicted.T, values, variances, width)
+    if status == NOT_FINITE:
         finite_array("values", values)
         reject_members("predicted", predicted, absent_allowed=False)
         raise ValueError(
             "the analysis overflows: the spread of predicted, or its distance from values, is too "
             "large beside the errors that variances allows"
         )
-    return whitened, innovation, math.sqrt(squares)
+    check(status)
+    return whitened, innovation, norm

@@ -58,7 +58,7 @@ def sparse_rows(block: Block, m: int) -> tuple[NDArray[np.int64], NDArray[np.int
     """Return the checked indptr, indices and data of weights for m observations."""
     if not isinstance(block, WeightRows) and getattr(block, "format", None) != "csr":
         raise TypeError(f"weights must be a scipy.sparse.csr_array, not {type(block).__name__}")
-    if len(block.shape) != 2 or block.shape[1] != m:
+    if block.shape[1:] != (m,):
         raise ValueError(f"weights must have shape (sites, {m}), not {block.shape}")
     indptr, indices = _int64("indptr", block.indptr), _int64("indices", block.indices)
     data = float64("weights", block.data)
@@ -89,7 +89,7 @@ def sweep(
     members, n = states.shape[-2:]
     m = observations[0].shape[1]
     starts, entries = _group(sites, n)
-    blocks: Iterable[Any] = [weights] if hasattr(weights, "shape") else weights  # type: ignore[assignment]
+    blocks: Iterable[Any] = [weights] if hasattr(weights, "shape") else weights
 
     def kernel(source: Array, target: Array) -> int:
         threads = get_threads()

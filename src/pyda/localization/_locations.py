@@ -135,7 +135,7 @@ class Locations(ABC):
             radius = number("radius", radius, minimum=0)
         points, period = self._embedding()
         chunks = pairs_within(points, other._embedding()[0], period, self._to_chord(radius * SLACK))
-        return (Neighbours(*pattern, self._from_chords(chords)) for *pattern, chords in chunks)
+        return (Neighbours(*chunk[:3], self._from_chords(chunk[3])) for chunk in chunks)
 
     @staticmethod
     def concatenate(parts: Iterable[_Kind]) -> _Kind:
