@@ -15,6 +15,11 @@ METHODS = [
     pyda.ETKF(),
     pyda.EnKS(),
     pyda.EnKS4DVar(),
+    pyda.Var3D(),
+    pyda.En3DVar(),
+    pyda.MLEF(),
+    pyda.En3DPOS(),
+    pyda.EnPSAS(),
 ]
 
 
@@ -155,6 +160,14 @@ def mandel_62(seed, intervals=100, model_variance=0.1):
         model_error=model_variance * np.exp(-5 * np.abs(entries - entries[:, None])),
         rng=seed,
     )
+
+
+def lorenz96(seed, n=40, cycles=200, steps=1, **settings):
+    """Return the standard twin: every entry observed with unit variance, unless changed."""
+    model = pyda.models.Lorenz96(n)
+    times, start = 0.05 * steps * np.arange(1, cycles + 1), on_attractor(model, seed)
+    settings = {"prior_cov": 1.0, "observation_cov": 1.0} | settings
+    return pyda.experiments.twin(model, start, times, rng=seed, **settings)
 
 
 def mandel_63(model_error=1e-6):

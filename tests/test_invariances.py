@@ -27,7 +27,7 @@ def model(states, t0, t1):
 
 def solve(method, values=VALUES, cov=R, operator=H, **changes):
     seen = [Observation(time, values, cov, operator) for time in (0, 0.5, 1.25)]
-    problem = replace(pyda.Problem(model, ENSEMBLE, seen), **changes)
+    problem = pyda.Problem(**{"model": model, "prior": ENSEMBLE, "observations": seen} | changes)
     return pyda.assimilate(problem, method, rng=0)
 
 
@@ -177,3 +177,30 @@ def test_inflation_applies_to_a_gaussian_prior(method):
     problem = pyda.Problem(lambda x, t0, t1: x, pyda.Gaussian([1.0, 2.0], 1.0), seen)
     result = pyda.assimilate(problem, replace(method, members=5, inflation=2), rng=0)
     assert_allclose(result.mean[1], [0.2, 0.4])
+
+
+@pytest.mark.parametrize("form", ["indices", "matrix", "function"])
+def test_land_passes_through_and_observations_of_it_are_dropped(method, form):
+    def with_land(states):
+        return np.insert(states, [2, 2, 6], np.nan, axis=-1)
+
+    def ocean(states, t0, t1):
+        assert np.isnan(states[:, [2, 3, 8]]).all()
+        return with_land(model(np.delete(states, [2, 3, 8], axis=1), t0, t1))
+
+    indices = [0, 3, 4, 7]
+    operator = {
+        "indices": indices,
+        "matrix": np.eye(9)[indices],
+        "function": lambda x: x[:, indices],
+    }[form]
+    found = solve(method, cov=0.5, operator=operator, prior=with_land(ENSEMBLE), model=ocean)
+    expected = solve(method, VALUES[[0, 2, 3]], 0.5, [0, 2, 5])
+    for name in ("mean", "spread", "ensemble"):
+        assert_allclose(getattr(found, name), with_land(getattr(expected, name)), atol=1e-7)
+    assert found.dropped == 3
+    analysis = pyda.analyze(
+        with_land(ENSEMBLE), Observation(0, VALUES, 0.5, operator), method, rng=0
+    )
+    seen = Observation(0, VALUES[[0, 2, 3]], 0.5, [0, 2, 5])
+    assert_allclose(analysis, with_land(pyda.analyze(ENSEMBLE, seen, method, rng=0)), atol=1e-7)

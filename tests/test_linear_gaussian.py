@@ -114,3 +114,13 @@ def test_innovation_statistics_follow_their_definition():
         assert_allclose([found.used, found.dropped], [[0, 2], [0, 1]])
         assert_allclose([found.bias, found.rms], [[np.nan, 1], [np.nan, np.sqrt(5)]])
         assert_allclose(found.chi2, [np.nan, (9 / 5 + 1 / 6) / 2])
+
+
+def test_a_seed_does_not_repeat_the_draws_that_made_the_users_ensemble():
+    ensemble = np.random.default_rng(0).standard_normal((4000, 2))
+    seen = pyda.Observation(0, [0.0, 0.0], 1.0)
+    analysis = pyda.analyze(ensemble, seen, pyda.EnKF(), rng=0)
+    assert_allclose(analysis.var(axis=0), 0.5, rtol=0.1)
+    assert_allclose(
+        pyda.analyze(ensemble, seen, pyda.EnKF(), rng=np.random.default_rng(0)), analysis
+    )

@@ -3,15 +3,12 @@
 import numpy as np
 import pytest
 
+import cases
 import pyda
-from pyda.experiments._cases import on_attractor
 
 
-def lorenz96(seed, steps=1, cycles=5000):
-    model = pyda.models.Lorenz96()
-    times = 0.05 * steps * np.arange(1, cycles + 1)
-    start = on_attractor(model, seed)
-    return pyda.experiments.twin(model, start, times, prior_cov=1e-3, observation_cov=1, rng=seed)
+def lorenz96(seed):
+    return cases.lorenz96(seed, cycles=3000, prior_cov=1e-3)
 
 
 def lorenz63(seed):
@@ -20,18 +17,33 @@ def lorenz63(seed):
     return pyda.experiments.twin(model, start, times, prior_cov=2, observation_cov=2, rng=seed)
 
 
-@pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pyda.DivergenceWarning")]
+
+
 @pytest.mark.parametrize(
     ("setup", "method", "published"),
     [
         (lorenz96, pyda.EnKF(members=40, inflation=1.06), 0.22),
         (lorenz96, pyda.ETKF(members=24, inflation=1.013, rotate=True), 0.18),
+        (
+            lorenz96,
+            pyda.LETKF(
+                members=7, inflation=1.04, rotate=True, localization=pyda.GaspariCohn(14.56)
+            ),
+            0.22,
+        ),
         (lorenz63, pyda.ETKF(members=10, inflation=1.02, rotate=True), 0.60),
     ],
     ids=lambda value: getattr(value, "__name__", type(value).__name__),
 )
 def test_the_published_score_holds_to_a_tenth(setup, method, published):
     # The median, since filters tuned this close to divergence lose the truth now and then.
-    cases = [setup(seed) for seed in range(5)]
-    scores = [c.rmse(pyda.assimilate(c.problem, method, s), after=20) for s, c in enumerate(cases)]
+    twins = [setup(seed) for seed in range(5)]
+    scores = [c.rmse(pyda.assimilate(c.problem, method, s), after=20) for s, c in enumerate(twins)]
     assert np.median(scores) == pytest.approx(published, rel=0.1)
+
+
+def test_the_published_score_of_3dvar_holds_to_a_tenth():
+    case = cases.lorenz96(0, cycles=3000)
+    result = pyda.assimilate(case.problem, pyda.Var3D(cov=0.02 * np.cov(case.truth.T)))
+    assert case.rmse(result, after=20) == pytest.approx(0.41, rel=0.1)

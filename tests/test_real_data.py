@@ -36,22 +36,36 @@ def pdaf_observation(path, time=None):
     return pyda.Observation(time, np.ma.masked_less_equal(field, -999), 0.25)
 
 
-def test_etkf_matches_pdaf_offline(data_dir):
+PDAF_GRID = pyda.Cartesian(np.indices((18, 36)).reshape(2, -1).T)
+
+
+def pdaf_method(name, taper):
+    inflation = 0.8**-0.5
+    return (
+        pyda.ETKF(inflation=inflation)
+        if name == "etkf"
+        else pyda.LETKF(inflation=inflation, localization=taper)
+    )
+
+
+@pytest.mark.parametrize("name", ["etkf", "letkf"])
+def test_pdaf_offline_is_matched(data_dir, name):
     folder = data_dir / "pdaf/offline"
     forecast = pdaf_fields(folder, "input/ens_*")
     seen = pdaf_observation(folder / "input/obs.txt")
-    analysis = pyda.analyze(forecast, seen, pyda.ETKF(inflation=0.8**-0.5))
-    assert_allclose(analysis, pdaf_fields(folder, "etkf/ens_*"), rtol=0, atol=1e-12)
+    analysis = pyda.analyze(forecast, seen, pdaf_method(name, pyda.Boxcar(5)), PDAF_GRID)
+    assert_allclose(analysis, pdaf_fields(folder, f"{name}/ens_*"), rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("name", ["etkf", "letkf"])
 @pytest.mark.parametrize("steps", [[9], [9, 18]])
-def test_etkf_matches_pdaf_online(data_dir, steps):
+def test_pdaf_online_is_matched(data_dir, name, steps):
     def model(states, t0, t1):
         return np.roll(states.reshape(-1, 18, 36), round(t1 - t0), axis=1).reshape(states.shape)
 
     folder = data_dir / "pdaf/online"
     seen = [pdaf_observation(folder / f"input/obs_step{step}.txt", step) for step in steps]
-    problem = pyda.Problem(model, pdaf_fields(folder, "input/ens_*"), seen)
-    result = pyda.assimilate(problem, pyda.ETKF(inflation=0.8**-0.5))
-    expected = pdaf_fields(folder, f"etkf/ens_*_step{steps[-1]:02}_ana.txt")
-    assert_allclose(result.ensemble, expected, rtol=0, atol=1e-12)
+    problem = pyda.Problem(model, pdaf_fields(folder, "input/ens_*"), seen, locations=PDAF_GRID)
+    result = pyda.assimilate(problem, pdaf_method(name, pyda.GaspariCohn(5)))
+    expected = pdaf_fields(folder, f"{name}/ens_*_step{steps[-1]:02}_ana.txt")
+    assert_allclose(result.ensemble, expected, rtol=0, atol=1e-12 if name == "etkf" else 1e-10)

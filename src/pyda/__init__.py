@@ -16,24 +16,43 @@ from pyda.covariance import (
     LowRankCovariance,
     ScalarCovariance,
 )
+from pyda.innovations import DivergenceWarning, Innovations
 from pyda.kernels import get_threads, set_threads
+from pyda.localization import SOAR, Boxcar, Cartesian, GaspariCohn, InverseQuadratic, Spherical
 from pyda.methods.enks4dvar import EnKS4DVar
-from pyda.methods.filters import ETKF, EnKF, EnKS
+from pyda.methods.ensemble3dvar import MLEF, En3DPOS, En3DVar, EnPSAS
+from pyda.methods.filters import ETKF, LETKF, EnKF, EnKS
+from pyda.methods.inflation import AdaptiveInflation, AdditiveInflation, RelaxToPriorSpread
 from pyda.methods.kalman import KalmanFilter, KalmanSmoother
+from pyda.methods.var3d import Var3D
 from pyda.observations import Observation
 from pyda.problem import Gaussian, Problem
-from pyda.result import Innovations, Result
+from pyda.result import Result
+from pyda.spatial_covariance import StaticCovariance
 
 __all__ = [
     "ETKF",
+    "LETKF",
+    "MLEF",
+    "SOAR",
+    "AdaptiveInflation",
+    "AdditiveInflation",
+    "Boxcar",
+    "Cartesian",
     "Covariance",
     "DenseCovariance",
     "DiagonalCovariance",
+    "DivergenceWarning",
+    "En3DPOS",
+    "En3DVar",
     "EnKF",
     "EnKS",
     "EnKS4DVar",
+    "EnPSAS",
+    "GaspariCohn",
     "Gaussian",
     "Innovations",
+    "InverseQuadratic",
     "Iteration",
     "KalmanFilter",
     "KalmanSmoother",
@@ -41,9 +60,13 @@ __all__ = [
     "ModelError",
     "Observation",
     "Problem",
+    "RelaxToPriorSpread",
     "Result",
     "ScalarCovariance",
+    "Spherical",
+    "StaticCovariance",
     "Status",
+    "Var3D",
     "analyze",
     "assimilate",
     "experiments",

@@ -1,7 +1,8 @@
-"""The two entry points: checks at the door, then the cycling of windows."""
+"""The two entry points: checks at the door, and the result on the way out."""
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NoReturn
@@ -12,14 +13,18 @@ from numpy.typing import ArrayLike
 from pyda import _checks, kernels
 from pyda._calls import ModelError
 from pyda._checks import Array, Seed
+from pyda._land import Land
 from pyda._operators import Function
-from pyda._status import Iteration, Status
+from pyda._status import Iteration
+from pyda.innovations import DivergenceWarning, divergence, summarize
 from pyda.kernels._threads import call_outside_hold
-from pyda.methods._method import Estimate, Method
+from pyda.localization import Locations
+from pyda.methods._cycling import cycle
+from pyda.methods._method import Method
 from pyda.methods._window import Window
-from pyda.observations import Observation, gather
+from pyda.observations import Observation, check_locations, gather
 from pyda.problem import Gaussian, Prior, Problem, as_ensemble, as_observations
-from pyda.result import Result, summarize
+from pyda.result import Result
 
 
 def assimilate(
@@ -27,6 +32,7 @@ def assimilate(
     method: Method,
     rng: Seed = None,
     *,
+    keep_ensembles: bool = False,
     progress: bool = False,
     callback: Callable[[Iteration, Array], object] | None = None,
 ) -> Result:
@@ -39,6 +45,8 @@ def assimilate(
         For instance ``pyda.EnKS4DVar(members=40)``.
     rng : int or numpy.random.Generator, optional
         One seed gives one result, whatever the number of threads.
+    keep_ensembles : bool, default False
+        Keep every time's ensemble in `Result.ensembles`.
     progress : bool, default False
         Show a progress bar, if standard error is a terminal.
     callback : callable, optional
@@ -56,6 +64,11 @@ def assimilate(
     ModelError
         If the model or an operator fails for a member.
 
+    Warns
+    -----
+    DivergenceWarning
+        If the innovations stay far larger than expected.
+
     Examples
     --------
     >>> import pyda
@@ -71,43 +84,47 @@ def assimilate(
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a pyda.Problem, not {type(problem).__name__}")
     _check_method(method)
-    rng = _checks.generator(rng)
+    rng = _own_stream(rng)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
-    whole = whole_window(problem)
-    whole.on_iteration = callback
-    if not getattr(problem.model, "_pure", False):
-        whole.model = partial(call_outside_hold, problem.model)
-    prior: Prior = problem.prior
-    dtype = np.float64
+    prior, land, dtype = problem.prior, None, np.dtype(np.float64)
     if not isinstance(prior, Gaussian):
-        dtype, prior = prior.dtype.type, np.asarray(prior, dtype=np.float64)
+        land, dtype = Land.of(prior), prior.dtype
+    reduced = land.problem(problem) if land else problem
+    whole = whole_window(reduced)
+    whole.n, whole.kept, whole.on_iteration = problem.n, land.kept if land else None, callback
+    whole.keep_ensembles = _checks.flag("keep_ensembles", keep_ensembles)
+    if not getattr(problem.model, "_pure", False):
+        whole.model = partial(call_outside_hold, whole.model)
+    prior = (
+        reduced.prior if isinstance(reduced.prior, Gaussian) else np.asarray(reduced.prior, float)
+    )
     method._check(whole, prior)
-    _probe_operators(problem.observations, prior)
+    _probe_operators(reduced.observations, prior)
 
-    estimates, runs = [], 0.0
     with kernels.serial_blas(), _progress_bar(whole.times, progress) as whole.on_forecast:
-        windows = method._split(whole)
-        for window in windows:
-            estimate = method._solve(window, prior, rng)
-            prior, runs = estimate.ensemble, runs + window.runs
-            estimates.append(estimate.without_ensemble())
+        estimate, runs = cycle(method, whole, prior, rng)
 
-    status, message = _verdict(windows, estimates)
-    costs = [estimate.cost for estimate in estimates if estimate.cost is not None]
-    first, *later = estimates
-    departures = first.departures + [d for estimate in later for d in estimate.departures[1:]]
+    restore = land.restore if land else np.asarray
+    outcome, innovations = estimate.outcome, summarize(estimate.departures, reduced._dropped)
+    warning = "" if method._recovered(outcome) else divergence(problem.times, innovations.chi2)
+    if warning:
+        warnings.warn(warning, DivergenceWarning, stacklevel=2)
+    ensembles = (None if item is None else restore(item) for item in estimate.ensembles)
     return Result(
         times=problem.times.copy(),
-        mean=np.vstack([first.mean, *(estimate.mean[1:] for estimate in later)]),
-        spread=np.vstack([first.spread, *(estimate.spread[1:] for estimate in later)]),
-        ensemble=np.asarray(prior, dtype=dtype),
-        status=status,
-        message=message,
-        cost=math.fsum(costs) if costs else None,
+        mean=restore(estimate.mean),
+        spread=restore(estimate.spread),
+        ensemble=restore(np.asarray(estimate.ensemble, dtype)),
+        status=outcome.status,
+        message=f"{outcome.message} {warning}".strip(),
+        cost=outcome.cost,
         model_runs=math.ceil(round(runs, 6)),
-        history=tuple(record for estimate in estimates for record in estimate.history),
-        innovations=summarize(departures, problem._dropped),
+        history=outcome.history,
+        innovations=innovations,
+        condition_numbers=np.array(estimate.conditions),
+        ensembles=tuple(ensembles) if keep_ensembles else None,
+        _departures=tuple(estimate.departures),
     )
 
 
@@ -115,7 +132,7 @@ def analyze(
     ensemble: ArrayLike,
     observation: Observation | Iterable[Observation],
     method: Method,
-    locations: Any = None,
+    locations: Locations | None = None,
     rng: Seed = None,
 ) -> np.ndarray[Any, Any]:
     """Return the ensemble updated by the observations of one time.
@@ -123,11 +140,12 @@ def analyze(
     Parameters
     ----------
     ensemble : array_like, shape (members, n)
-        The forecast. It is not changed.
+        The forecast. It is not changed. Entries that are NaN in every member pass through, and
+        values that depend on them are dropped.
     observation : Observation, or several made at one time
     method : Method
         For instance ``pyda.ETKF()``. An iterative one warns if it does not converge.
-    locations : optional
+    locations : Cartesian or Spherical, optional
         Where the state's entries lie, for localization.
     rng : int or numpy.random.Generator, optional
         In a loop of your own pass one Generator, since a seed repeats its draws in every call.
@@ -146,7 +164,7 @@ def analyze(
     array([ 2., 12.])
     """
     _check_method(method)
-    rng = _checks.generator(rng)
+    rng = _own_stream(rng)
     given = as_ensemble("ensemble", ensemble)
     observations = as_observations("observation", observation, given.shape[1])
     times = sorted({item.time for item in observations if item.time is not None}) or [0.0]
@@ -155,19 +173,36 @@ def analyze(
             f"observation holds times from {times[0]} to {times[-1]}, but analyze takes one time; "
             "assimilate takes several"
         )
-    window = Window(_no_model, times[:1], [gather(times[0], observations)], [None], locations)
-    forecast = np.asarray(given, dtype=np.float64)
+    forecast, n = np.asarray(given, dtype=np.float64), given.shape[1]
+    check_locations(locations, n, "entries in the state")
+    if land := Land.of(forecast):
+        forecast, locations = land.remove(forecast), land.locations(locations)
+        observations = tuple(map(land.observation, observations))
+    batches = [gather(times[0], observations)]
+    window = Window(
+        _no_model, times[:1], batches, [None], n, locations, land.kept if land else None
+    )
     method._check(window, forecast)
     if not window.observed:
         return given.copy()
     with kernels.serial_blas():
-        return np.asarray(method._analyze(window, forecast, rng), dtype=given.dtype)
+        analysis = np.asarray(method._analyze(window, forecast, rng), dtype=given.dtype)
+    return land.restore(analysis) if land else analysis
 
 
 def whole_window(problem: Problem) -> Window:
     """Return all of the problem's times as one window."""
-    times = problem.times.tolist()
-    return Window(problem.model, times, problem._batches, problem._model_errors, problem.locations)
+    times, errors = problem.times.tolist(), problem._model_errors
+    return Window(problem.model, times, problem._batches, errors, problem.n, problem.locations)
+
+
+def _own_stream(rng: Seed) -> np.random.Generator:
+    """Return a generator seeded from `rng`.
+
+    Users often make their ensemble from the seed that they pass. Drawn from it directly, the
+    observations' perturbations would be those very members, and the spread would be wrong.
+    """
+    return np.random.default_rng(_checks.generator(rng).integers(2**63, size=2))
 
 
 def _no_model(states: Array, t0: float, t1: float) -> NoReturn:  # noqa: ARG001
@@ -216,19 +251,3 @@ def _progress_bar(times: list[float], wanted: bool) -> Iterator[Callable[[float]
             bar.update(max(position[time] - bar.n, 0))
 
         yield show
-
-
-def _verdict(windows: list[Window], estimates: list[Estimate]) -> tuple[Status, str]:
-    """Return the status of the first window that failed, else was doubtful, else of the last."""
-    if len(windows) == 1:
-        return estimates[0].status, estimates[0].message
-    failed = [i for i, estimate in enumerate(estimates) if not estimate.status.success]
-    doubtful = [i for i, estimate in enumerate(estimates) if estimate.doubtful]
-    for found, what in (failed, "failed"), (doubtful, "fit poorly"):
-        if found:
-            first, times = estimates[found[0]], windows[found[0]].times
-            count = f"{len(found)} of {len(windows)} windows {what}"
-            where = f"the first from time {times[0]:g} to {times[-1]:g}"
-            return first.status, f"{count}, {where}. {first.message}"
-    last = estimates[-1]
-    return last.status, f"All {len(windows)} windows succeeded. The last: {last.message}"

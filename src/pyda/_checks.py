@@ -144,3 +144,19 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
+
+
+def fraction(name: str, value: object, *, zero_allowed: bool = False) -> float:
+    """Return `value` as a float above zero, or at least zero, and no greater than one."""
+    result = number(name, value, minimum=0) if zero_allowed else positive(name, value)
+    if result > 1:
+        raise ValueError(f"{name} must be at most 1, not {value}")
+    return result
+
+
+def field(name: str, value: ArrayLike, size: int) -> Array:
+    """Return one number or `size` of them as a read-only vector of `size`."""
+    array = real_array(name, value)
+    if array.shape not in {(), (size,)}:
+        raise ValueError(f"{name} must be one number or have shape ({size},), not {array.shape}")
+    return np.broadcast_to(array, size)

@@ -37,6 +37,12 @@ class Selection:
         in_range = self.indices < n
         _checks.require(f"{name}.operator", self.indices, in_range, f"the state has {n} entries")
 
+    def jacobian(self, state: Array) -> Any:
+        from scipy.sparse import csr_array
+
+        m = self.indices.size
+        return csr_array((np.ones(m), self.indices, np.arange(m + 1)), shape=(m, state.size))
+
     def restrict(self, kept: Indices) -> "Selection":
         return Selection(self.indices[kept], self.width)
 
@@ -56,6 +62,11 @@ class Matrix:
         if self.matrix.shape[1] != n:
             shape = self.matrix.shape
             raise ValueError(f"{name}.operator has shape {shape}, but the state has {n} entries")
+
+    def jacobian(self, state: Array) -> Any:  # noqa: ARG002
+        from scipy.sparse import csr_array
+
+        return csr_array(self.matrix)
 
     def restrict(self, kept: Indices) -> "Matrix":
         return Matrix(self.matrix[kept])
@@ -80,6 +91,19 @@ class Function:
 
     def check(self, name: str, n: int) -> None:
         """Pass: only a call shows what a function accepts."""
+
+    def jacobian(self, state: Array) -> Any:
+        """Return the function's own Jacobian at `state`, or None if it has none."""
+        from scipy.sparse import csr_array
+
+        if not callable(own := getattr(self.function, "jacobian", None)):
+            return None
+        matrix = csr_array(own(state.copy()))
+        if matrix.shape != (shape := (self.size, state.size)):
+            raise ValueError(f"operator.jacobian must return shape {shape}, not {matrix.shape}")
+        matrix = matrix if self.kept is None else matrix[self.kept]
+        _checks.finite_array("operator.jacobian's data", matrix.data)
+        return matrix
 
     def restrict(self, kept: Indices) -> "Function":
         columns = kept if self.kept is None else self.kept[kept]

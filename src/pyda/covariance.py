@@ -46,15 +46,15 @@ class Covariance(ABC):
 
     def root(self, vectors: ArrayLike) -> Array:
         """Return L v for each vector v: white noise comes out with covariance C."""
-        return self._root(_vectors(vectors, self.rank))
+        return self._root(as_vectors(vectors, self.rank))
 
     def root_transpose(self, vectors: ArrayLike) -> Array:
         """Return Lᵀ v for each vector v."""
-        return self._root_transpose(_vectors(vectors, self.size))
+        return self._root_transpose(as_vectors(vectors, self.size))
 
     def whiten(self, vectors: ArrayLike) -> Array:
         """Return L⁻¹ v for each vector v: its squared length is vᵀ C⁻¹ v."""
-        return self._whiten(_vectors(vectors, self.size))
+        return self._whiten(as_vectors(vectors, self.size))
 
     def sample(self, count: int, rng: Seed = None) -> Array:
         """Return independent draws from N(0, C), shape (count, size)."""
@@ -345,7 +345,8 @@ def as_covariance(name: str, cov: CovarianceLike, size: int) -> Covariance:
     return cov
 
 
-def _vectors(vectors: ArrayLike, length: int) -> Array:
+def as_vectors(vectors: ArrayLike, length: int) -> Array:
+    """Return one vector of `length`, or rows of them, as an array."""
     rows = _checks.real_array("vectors", vectors)
     if rows.ndim not in (1, 2) or rows.shape[-1] != length:
         raise ValueError(f"vectors must have shape ({length},) or (k, {length}), not {rows.shape}")

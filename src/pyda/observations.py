@@ -2,15 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda import _checks
 from pyda._calls import require_finite
-from pyda._checks import Array, Mask
-from pyda._operators import Operator, OperatorLike, as_operator
-from pyda.covariance import Covariance, CovarianceLike, as_covariance, block_diagonal
+from pyda._checks import Array, Indices, Mask
+from pyda._operators import Operator, OperatorLike, Selection, as_operator
+from pyda.covariance import (
+    Covariance,
+    CovarianceLike,
+    DiagonalCovariance,
+    as_covariance,
+    block_diagonal,
+)
+from pyda.localization._locations import Locations, require_locations
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -28,6 +36,9 @@ class Observation:
     operator : None, indices, matrix or callable
         None observes the whole state. Otherwise integer indices into the state, a dense or
         sparse matrix of shape (m, n), or a function from (members, n) to (members, m).
+    locations : Cartesian or Spherical, optional
+        Where each value was measured, for localization. The default is the operator's own
+        `locations`, or those of the observed entries if it is None or indices.
 
     Examples
     --------
@@ -41,6 +52,7 @@ class Observation:
     values: Array
     cov: Covariance
     operator: OperatorLike
+    locations: Locations | None
 
     def __init__(
         self,
@@ -48,6 +60,7 @@ class Observation:
         values: ArrayLike | None = None,
         cov: CovarianceLike | None = None,
         operator: OperatorLike = None,
+        locations: Locations | None = None,
     ) -> None:
         if values is None or cov is None:
             raise TypeError("an Observation needs `values` and `cov`, their error variances")
@@ -57,8 +70,11 @@ class Observation:
         if not isinstance(cov, Covariance):
             cov = _fill_blanks(_checks.real_array("cov", cov), np.isnan(values))
         cov = as_covariance("cov", cov, values.size)
+        if locations is None and isinstance(own := getattr(operator, "locations", None), Locations):
+            locations = own
+        check_locations(locations, values.size, "values")
         self._operator: Operator
-        vars(self).update(time=time, values=values, cov=cov, operator=operator)
+        vars(self).update(time=time, values=values, cov=cov, operator=operator, locations=locations)
         vars(self).update(_operator=as_operator(operator, values.size, time))
 
     @property
@@ -76,25 +92,70 @@ def _fill_blanks(cov: Array, missing: Mask) -> Array:
     return cov
 
 
+def check_locations(locations: Locations | None, count: int, what: str) -> None:
+    """Require the argument `locations` to be None, or to give a place for each of `count`."""
+    if locations is not None:
+        require_locations("locations", locations)
+        if len(locations) != count:
+            raise ValueError(f"locations has {len(locations)} places, but there are {count} {what}")
+
+
+class _Part(NamedTuple):
+    """What is in use of one observation."""
+
+    operator: Operator
+    values: Array
+    cov: Covariance
+    locations: Locations | None
+
+    def restrict(self, kept: Indices) -> "_Part":
+        if kept.size == self.values.size:
+            return self
+        places = None if self.locations is None else self.locations[kept]
+        return _Part(
+            self.operator.restrict(kept), self.values[kept], self.cov.restrict(kept), places
+        )
+
+
 class Batch:
     """All the values present at one time, as one vector with one operator and one covariance."""
 
-    def __init__(self, time: float, observations: Sequence[Observation]) -> None:
-        self.time = time
-        self.operators: list[Operator] = []
-        values, blocks = [], []
-        for observation in observations:
-            operator, cov = observation._operator, observation.cov
-            present = np.flatnonzero(~np.isnan(observation.values))
-            if 0 < present.size < cov.size:
-                operator, cov = operator.restrict(present), cov.restrict(present)
-            if present.size:
-                self.operators.append(operator)
-                values.append(observation.values[present])
-                blocks.append(cov)
-        self.values: Array = np.concatenate(values)
-        self.cov = block_diagonal(blocks)
+    def __init__(self, time: float, parts: Sequence[_Part]) -> None:
+        self.time, self._parts = time, parts
+        self.operators = [part.operator for part in parts]
+        self.values: Array = np.concatenate([part.values for part in parts])
+        self.cov = block_diagonal([part.cov for part in parts])
         self.linear = all(operator.linear for operator in self.operators)
+        self.independent = isinstance(self.cov, DiagonalCovariance)
+        self._placed: tuple[Locations, Locations] | None = None
+
+    def restrict(self, kept: Indices) -> "Batch | None":
+        """Return the batch of the values at the ascending indices `kept`, or None if none is."""
+        if kept.size in (0, self.values.size):
+            return self if kept.size else None
+        edges = np.cumsum([0, *(part.values.size for part in self._parts)])
+        groups = zip(
+            self._parts, np.split(kept, np.searchsorted(kept, edges[1:-1])), edges, strict=False
+        )
+        return Batch(self.time, [part.restrict(i - first) for part, i, first in groups if i.size])
+
+    def locations(self, state: Locations) -> Locations:
+        """Return where the values were measured, given where the state's entries lie."""
+        if (placed := self._placed) is None or placed[0] is not state:
+            places = [self._place(part, state) for part in self._parts]
+            placed = self._placed = state, Locations.concatenate(places)
+        return placed[1]
+
+    def _place(self, part: _Part, state: Locations) -> Locations:
+        if part.locations is not None:
+            state._require_same_space(part.locations)
+            return part.locations
+        if isinstance(part.operator, Selection):
+            return state[part.operator.indices]
+        raise ValueError(
+            f"localization needs the locations of the observation at time {self.time:g}, whose "
+            "operator is a matrix or a function: give Observation(..., locations=...)"
+        )
 
     @property
     def precision(self) -> float:
@@ -122,6 +183,7 @@ class Batch:
 
 def gather(time: float, observations: Sequence[Observation]) -> Batch | None:
     """Return the batch of the observations made at `time`, or None if no value is present."""
-    if all(observation.dropped == observation.values.size for observation in observations):
-        return None
-    return Batch(time, observations)
+    whole = (_Part(item._operator, item.values, item.cov, item.locations) for item in observations)
+    present = ((part, np.flatnonzero(~np.isnan(part.values))) for part in whole)
+    parts = [part.restrict(kept) for part, kept in present if kept.size]
+    return Batch(time, parts) if parts else None

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from pyda import _checks
 from pyda._checks import Array
 from pyda.covariance import Covariance, CovarianceLike, as_covariance
-from pyda.observations import Batch, Observation, gather
+from pyda.localization import Locations
+from pyda.observations import Batch, Observation, check_locations, gather
 
 Model: TypeAlias = Callable[[Array, float, float], ArrayLike]
 ModelErrorLike: TypeAlias = CovarianceLike | Callable[[float, float], CovarianceLike] | None
@@ -67,14 +68,15 @@ class Problem:
         ``model(states, t0, t1)`` advances a batch of shape (members, n) from `t0` to `t1`.
         `pyda.models.per_member` adapts a function of one state.
     prior : Gaussian or array_like of shape (members, n)
-        The state at `start`, as a distribution or as an ensemble.
+        The state at `start`, as a distribution or as an ensemble. Entries that are NaN in every
+        member, such as land in an ocean model, pass through untouched.
     observations : iterable of Observation
         In any order, at `start` or later.
     model_error : None, float, array_like, Covariance or callable
         The **variances** of the noise added once in each interval between consecutive times, or
         a function of ``(t0, t1)`` that returns them. None means that the model is perfect.
     start : float
-    locations : optional
+    locations : Cartesian or Spherical, optional
         Where the state's entries lie, for localization. The default is ``model.locations``.
 
     Attributes
@@ -101,7 +103,7 @@ class Problem:
     observations: tuple[Observation, ...]
     model_error: ModelErrorLike
     start: float
-    locations: Any
+    locations: Locations | None
 
     def __init__(
         self,
@@ -110,7 +112,7 @@ class Problem:
         observations: Observation | Iterable[Observation],
         model_error: ModelErrorLike = None,
         start: float = 0.0,
-        locations: Any = None,
+        locations: Locations | None = None,
     ) -> None:
         if isinstance(model, type) or not callable(model):
             raise TypeError(f"model must be callable as model(states, t0, t1), not {model!r}")
@@ -121,8 +123,9 @@ class Problem:
         observations = as_observations("observations", observations, n)
         start = _checks.number("start", start)
         times, groups = _group_by_time(observations, start)
-        if locations is None:
-            locations = getattr(model, "locations", None)
+        if locations is None and isinstance(own := getattr(model, "locations", None), Locations):
+            locations = own
+        check_locations(locations, n, "entries in the state")
 
         self.n: int
         self.times: Array
@@ -152,9 +155,13 @@ class Problem:
 
 
 def as_ensemble(name: str, value: ArrayLike) -> np.ndarray[Any, Any]:
-    """Return `value` as a finite ensemble: float32 if it was, else float64."""
-    ensemble = _checks.finite_array(name, value)
+    """Return `value` as an ensemble, finite but for its land: float32 if it was, else float64."""
+    ensemble = _checks.real_array(name, value)
     _checks.ensemble_shape(name, ensemble.shape)
+    if not (finite := np.isfinite(ensemble)).all():
+        land = np.isnan(ensemble).all(axis=0)
+        rule = "it must be finite, unless it is land: an entry that is NaN in every member"
+        _checks.require(name, ensemble, finite | (land & ~land.all()), rule)
     return ensemble.astype(np.float32) if getattr(value, "dtype", None) == np.float32 else ensemble
 
 

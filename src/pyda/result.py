@@ -1,67 +1,17 @@
 """What an assimilation returns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyda import _extras
-from pyda._checks import Array, Indices
+from pyda._checks import Array
 from pyda._status import Iteration, Status
+from pyda.innovations import Departure, Innovations
 
 if TYPE_CHECKING:
     import xarray
-
-
-class Departure(NamedTuple):
-    """How the values observed at one time differ from their forecast; each has shape (m,)."""
-
-    innovation: Array
-    forecast_variance: Array
-    error_variance: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Innovations:
-    """Statistics of observation minus forecast. Each has one entry for each of the times.
-
-    Attributes
-    ----------
-    used, dropped : ndarray of int
-        The numbers of values that were assimilated, and that were missing.
-    bias, rms : ndarray
-        The innovations' mean and root mean square. NaN at a time without values.
-    chi2 : ndarray
-        The mean of the squared innovations, each divided by its expected variance (the
-        forecast's plus the observation's). Near 1 when the stated errors are right.
-    """
-
-    used: Indices
-    dropped: Indices
-    bias: Array
-    rms: Array
-    chi2: Array
-
-
-def summarize(departures: Sequence[Departure | None], dropped: Sequence[int]) -> Innovations:
-    """Return the statistics of each time's departures."""
-    used = np.array([0 if d is None else d.innovation.size for d in departures])
-    present = [d for d in departures if d is not None] or [Departure(*np.empty((3, 0)))]
-    every = Departure(*map(np.concatenate, zip(*present, strict=True)))
-    time_of = np.repeat(np.arange(used.size), used)
-
-    def by_time(values: Array) -> Array:
-        return np.bincount(time_of, values, used.size) / np.where(used, used, np.nan)
-
-    squares = every.innovation**2
-    return Innovations(
-        used=used,
-        dropped=np.array(dropped),
-        bias=by_time(every.innovation),
-        rms=np.sqrt(by_time(squares)),
-        chi2=by_time(squares / (every.forecast_variance + every.error_variance)),
-    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,6 +39,10 @@ class Result:
         The status in words.
     innovations : Innovations
         Statistics of observation minus forecast at each time.
+    condition_numbers : ndarray, shape (times,)
+        Of the Hessian of each analysis by a 3D-Var method; otherwise NaN.
+    ensembles : tuple or None
+        With ``keep_ensembles=True``, the ensemble at each time; None where the method has none.
     """
 
     times: Array = field(repr=False)
@@ -101,6 +55,9 @@ class Result:
     model_runs: int
     history: tuple[Iteration, ...] = field(repr=False)
     innovations: Innovations = field(repr=False)
+    condition_numbers: Array = field(repr=False)
+    ensembles: tuple[Array | None, ...] | None = field(repr=False)
+    _departures: tuple[Departure | None, ...] = field(repr=False)
 
     @property
     def success(self) -> bool:
@@ -112,12 +69,18 @@ class Result:
         """The number of observed values that were missing."""
         return int(self.innovations.dropped.sum())
 
+    @property
+    def rejected(self) -> int:
+        """The number of observed values that were left out as gross errors."""
+        return int(self.innovations.rejected.sum())
+
     def to_xarray(self) -> "xarray.Dataset":
         """Return the result as a Dataset, which `to_netcdf` can store. Needs the `io` extra."""
         variables: dict[str, Any] = {
             "mean": (("time", "state"), self.mean),
             "spread": (("time", "state"), self.spread),
             "ensemble": (("member", "state"), self.ensemble),
+            "condition_number": ("time", self.condition_numbers),
         }
         for item in fields(Innovations):
             variables[f"innovation_{item.name}"] = "time", getattr(self.innovations, item.name)

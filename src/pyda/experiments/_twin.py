@@ -1,6 +1,6 @@
 """Twin experiments: a simulated truth, noisy observations of it, and scores against it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from pyda._assimilate import whole_window
 from pyda._checks import Array, Seed
 from pyda._operators import OperatorLike, operator_size
 from pyda.covariance import CovarianceLike, as_covariance
+from pyda.experiments._scores import ensemble_crps, normal_crps
 from pyda.observations import Observation
 from pyda.problem import Gaussian, Model, ModelErrorLike, Problem
 from pyda.result import Result
@@ -46,6 +47,37 @@ class Twin:
         """Return the time mean of the root-mean-square spread, which should be near `rmse`."""
         spread = result.spread[self._later_than(after)]
         return float(np.sqrt(np.square(spread).mean(axis=1)).mean())
+
+    def crps(self, result: Result, after: float | None = None) -> float:
+        """Return the continuous ranked probability score, averaged over entries and times.
+
+        It is that of the members if the result has kept them, and otherwise that of a normal
+        distribution with the result's mean and spread. Lower is better.
+        """
+        if result.ensembles is None:
+            later = self._later_than(after)
+            return float(
+                normal_crps((result.mean - self.truth)[later], result.spread[later]).mean()
+            )
+        return float(
+            np.mean([ensemble_crps(errors) for errors in self._member_errors(result, after)])
+        )
+
+    def rank_histogram(self, result: Result, after: float | None = None) -> _checks.Indices:
+        """Return how often 0, 1, … of the members lie below the truth; flat if the spread is right.
+
+        It counts every time if the result has kept its ensembles, and otherwise the last.
+        """
+        ranks = [(errors < 0).sum(axis=0) for errors in self._member_errors(result, after)]
+        return np.bincount(np.ravel(ranks), minlength=len(result.ensemble) + 1)
+
+    def _member_errors(self, result: Result, after: float | None) -> Iterator[Array]:
+        ensembles = result.ensembles or [*[None] * (len(self.truth) - 1), result.ensemble]
+        for ensemble, truth, later in zip(
+            ensembles, self.truth, self._later_than(after), strict=True
+        ):
+            if later and ensemble is not None:
+                yield ensemble - truth
 
     def _later_than(self, after: float | None) -> _checks.Mask:
         later = self.problem.times > (-np.inf if after is None else _checks.number("after", after))

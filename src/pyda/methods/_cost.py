@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pyda._calls import ModelError, require_finite
 from pyda._checks import Array
+from pyda.innovations import Departure
 from pyda.methods._window import Window
-from pyda.result import Departure
 
 # How closely a trial trajectory follows the model, between keeping to the planned states (0) and
 # to the planned model errors (1). The first pays the linearisation's error over Q, which is ruin
@@ -32,15 +32,23 @@ class Iterate:
     residual: Array
     cost: float
     failure: ModelError | None = field(default=None, repr=False)
+    control: Array = field(default_factory=lambda: np.empty(0))
+
+    def controlled(self, control: Array, penalty: float) -> "Iterate":
+        """Return this iterate with the control that gave it, whose prior terms add `penalty`."""
+        return replace(self, control=control, cost=self.cost + penalty)
 
 
 class Cost:
     """J = ½|x₀ − x_b|²_B + ½ Σ |xᵢ − M(xᵢ₋₁)|²_Q + ½ Σ |H(xᵢ) − yᵢ|²_R.
 
-    A trajectory on which the model or an operator fails has an infinite cost.
+    A trajectory on which the model or an operator fails has an infinite cost. Without `whiten`,
+    only the misfits are counted, and the prior terms are the caller's.
     """
 
-    def __init__(self, window: Window, background: Array, whiten: Callable[[Array], Array]) -> None:
+    def __init__(
+        self, window: Window, background: Array, whiten: Callable[[Array], Array] | None = None
+    ) -> None:
         self.window, self.background, self.whiten = window, background, whiten
 
     def from_initial(self, state: Array) -> Iterate:
@@ -61,22 +69,25 @@ class Cost:
 
     def residual(self, initial: Array, errors: Array, predicted: list[Array]) -> Array:
         """Return the vector whose squared length is 2J, given the terms' ingredients."""
-        parts = [self.whiten(initial - self.background)]
+        parts = [self.whiten(initial - self.background) if self.whiten else initial[..., :0]]
         for i, batch in enumerate(self.window.batches):
-            if model_error := self.window.model_errors[i]:
+            if self.whiten and (model_error := self.window.model_errors[i]):
                 parts.append(model_error.whiten(errors[i]))
             if batch:
                 parts.append(batch.misfit(predicted[i]))
         return np.concatenate(parts, axis=-1)
 
-    def departures(self, iterate: Iterate) -> list[Departure | None]:
-        """Return the observations' departures from `iterate`, whose variance is unknown."""
-        return [
-            Departure(batch.values - values, values * np.nan, batch.cov.variances)
-            if batch
-            else None
-            for batch, values in zip(self.window.batches, iterate.predicted, strict=True)
-        ]
+    def departures(
+        self, first: Iterate, last: Iterate, variances: list[Array] | None = None
+    ) -> list[Departure | None]:
+        """Return the departures from the first guess, whose `variances` may be known."""
+        departures: list[Departure | None] = [None] * len(self.window)
+        for i, batch in enumerate(self.window.batches):
+            if batch:
+                variance = variances[i] if variances else batch.values * np.nan
+                departure = Departure.of(batch, first.predicted[i], variance)
+                departures[i] = departure._replace(residual=batch.values - last.predicted[i])
+        return departures
 
     def _steer(
         self, plan: Array, planned_errors: Array, following: tuple[float, ...]

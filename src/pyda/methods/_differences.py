@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -10,7 +10,14 @@ from pyda._checks import Array
 from pyda.methods._square_root import spread_of
 from pyda.methods._window import Window
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 T = TypeVar("T")
+
+# In spreads. Central differences then err by about its square, and by rounding over it.
+CENTRAL_TAU = 1e-4
+_MOST_IN_BATCH = 2_000_000  # numbers, when a Jacobian is taken entry by entry
 
 
 class Stencil:
@@ -100,6 +107,24 @@ class Tangent:
         return self._repeat(
             "observations", differentiate, partial(Stencil, state, directions, spread)
         )
+
+    def jacobian(self, i: int, state: Array, spread: Array) -> "csr_array[np.float64]":
+        """Return the Jacobian of the observation operators of time i, shape (m, n).
+
+        A function without a `jacobian` of its own is differenced along every entry.
+        """
+        from scipy import sparse
+
+        batch, n = self._window.batches[i], state.size
+        if batch is None:
+            return sparse.csr_array((0, n))
+        known = [operator.jacobian(state) for operator in batch.operators]
+        if all(block is not None for block in known):
+            return sparse.csr_array(known[0] if len(known) == 1 else sparse.vstack(known))
+        count = max(_MOST_IN_BATCH // max(n, batch.values.size), 1)
+        axes = (np.eye(min(count, n - first), n, first) for first in range(0, n, count))
+        blocks = [sparse.csr_array(self.observations(i, state, rows, spread)[1]) for rows in axes]
+        return sparse.csr_array(sparse.vstack(blocks).T)
 
     def along_window(
         self, state: Array, directions: Array, spread: Array

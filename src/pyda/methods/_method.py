@@ -1,7 +1,9 @@
 """What every method is: frozen settings that solve one window."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 from numpy.random import Generator
@@ -9,9 +11,42 @@ from numpy.random import Generator
 from pyda import _checks
 from pyda._checks import Array
 from pyda._status import Iteration, Status
+from pyda.innovations import Departure
+from pyda.localization import Localizer, Taper
 from pyda.methods._window import Window
 from pyda.problem import Gaussian, Prior
-from pyda.result import Departure
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome:
+    """How one minimisation or several went. The default is that of a method that makes none."""
+
+    status: Status = Status.COMPLETED
+    message: str = "Completed."
+    cost: float | None = None
+    history: tuple[Iteration, ...] = ()
+    doubtful: bool = False  # the fit is far worse than the stated errors allow
+    time: float = math.nan  # where the window ends
+
+
+def combine(outcomes: Sequence[Outcome], what: str) -> Outcome:
+    """Return the sum of outcomes, with the verdict on the first that failed or was doubtful."""
+    if len(outcomes) < 2:
+        return outcomes[0] if outcomes else Outcome()
+    failed = [outcome for outcome in outcomes if not outcome.status.success]
+    doubtful = [outcome for outcome in outcomes if outcome.doubtful]
+    if found := failed or doubtful:
+        count = f"{len(found)} of {len(outcomes)} {what} {'failed' if failed else 'fit poorly'}"
+        shown, summary = found[0], f"{count}. The first, at time {found[0].time:g}:"
+    else:
+        shown, summary = outcomes[-1], f"All {len(outcomes)} {what} succeeded. The last:"
+    return Outcome(
+        status=shown.status,
+        message=f"{summary} {shown.message}",
+        doubtful=bool(doubtful),
+        cost=math.fsum(outcome.cost or 0.0 for outcome in outcomes),
+        history=tuple(record for outcome in outcomes for record in outcome.history),
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,15 +57,9 @@ class Estimate:
     spread: Array
     ensemble: Array
     departures: list[Departure | None]
-    cost: float | None = None
-    history: tuple[Iteration, ...] = ()
-    status: Status = Status.COMPLETED
-    message: str = "Completed."
-    doubtful: bool = False  # the fit is far worse than the stated errors allow
-
-    def without_ensemble(self) -> "Estimate":
-        """Return what is worth keeping of a window once the next has its prior."""
-        return replace(self, ensemble=self.ensemble[:0].copy())
+    outcome: Outcome = field(default_factory=Outcome)
+    conditions: list[float] = field(default_factory=list)
+    ensembles: list[Array | None] = field(default_factory=list)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,16 +67,29 @@ class Method(ABC):
     """The settings that all methods share."""
 
     members: int | None = None
-    inflation: float = 1.0
 
     _needs_members: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.members is not None:
             _checks.integer("members", self.members, minimum=2)
-        _checks.positive("inflation", self.inflation)
+        taper = self._taper
+        if not isinstance(taper, Taper | None):
+            raise TypeError(f"localization must be a taper, as pyda.GaspariCohn(8), not {taper!r}")
 
-    def _check(self, window: Window, prior: Prior) -> None:  # noqa: ARG002
+    @property
+    def _taper(self) -> Taper | None:
+        """The setting `localization` of the methods that have one."""
+        return getattr(self, "localization", None)
+
+    def _localizer(self, window: Window) -> Localizer | None:
+        """Return what localizes the analyses, or None if they are global."""
+        if self._taper is None:
+            return None
+        localizer = Localizer(self._taper, window.require_locations())
+        return None if self._taper.is_global else localizer
+
+    def _check(self, window: Window, prior: Prior) -> None:
         """Raise if these settings cannot solve the problem. No model has run yet."""
         if isinstance(prior, Gaussian):
             if self.members is None and self._needs_members:
@@ -55,6 +97,13 @@ class Method(ABC):
                 raise ValueError(f"a Gaussian prior needs members, as in {name}(members=40)")
         elif self.members not in (None, len(prior)):
             raise ValueError(f"members is {self.members}, but the ensemble has {len(prior)}")
+        if localizer := self._localizer(window):
+            self._check_localized(window, localizer)
+
+    def _check_localized(self, window: Window, localizer: Localizer) -> None:
+        """Raise unless every observation has a place."""
+        for batch in filter(None, window.batches):
+            batch.locations(localizer.locations)
 
     def _members(self, prior: Prior) -> int:
         """Return the ensemble's size; by default the least that can hold a full covariance."""
@@ -68,9 +117,23 @@ class Method(ABC):
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         """Assimilate the window's observations, leaving `prior` as it is."""
 
+    def _recovered(self, outcome: Outcome) -> bool:
+        """Say whether the answer is sound however large the innovations were."""
+        return False
+
     def _analyze(self, window: Window, ensemble: Array, rng: Generator) -> Array:
         """Return the posterior ensemble for a window of one time."""
         estimate = self._solve(window, ensemble, rng)
-        if not estimate.status.success:
-            window.warn(estimate.message)
+        if not estimate.outcome.status.success:
+            window.warn(estimate.outcome.message)
         return estimate.ensemble
+
+
+def require_independent_errors(method: Method, window: Window) -> None:
+    """Raise if any observations have correlated errors, which a taper on R⁻¹ cannot weigh."""
+    for batch in filter(None, window.batches):
+        if not batch.independent:
+            raise ValueError(
+                f"a localized {type(method).__name__} needs independent observation errors, but "
+                f"cov is not diagonal at time {batch.time:g}; EnKF and EnPSAS take any cov"
+            )

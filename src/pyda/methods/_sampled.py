@@ -12,11 +12,12 @@ from numpy.random import Generator
 from pyda import kernels
 from pyda._checks import Array
 from pyda.methods._cost import Cost, Iterate
-from pyda.methods._iterative import Posterior, Solver
 from pyda.methods._sampling import draw_errors
+from pyda.methods._search import EnsembleSolver, Posterior
 from pyda.methods._smoothing import Analysis, smooth
 from pyda.methods._strong import DenseLinearization
 from pyda.methods._weak import damping_weights
+from pyda.methods.filters import perturbed_transform
 from pyda.optimize import Linearization, Step
 
 # In roots of the precision: the best step for values a thousand times their spread.
@@ -34,7 +35,9 @@ class _Members:
     residuals: Array
 
 
-class _SampledSolver(Solver):
+class SampledSolver(EnsembleSolver):
+    """The EnKS on increments, with finite differences for the model and the operators."""
+
     sampled = True
 
     def __init__(
@@ -42,10 +45,10 @@ class _SampledSolver(Solver):
     ) -> None:
         self._cost, self._draw, self._tau, self._rng = cost, draw, tau, rng
         self._weights = damping_weights(cost.window, spread)
-        self._undamped: Callable[[], _Members]
+        self._undamped: Callable[[], Array]  # the increments that show the posterior
 
     def posterior(self) -> Posterior:
-        increments = self._undamped().increments
+        increments = self._undamped()
         spread = np.array([kernels.moments(members)[1] for members in increments])
         return Posterior(spread, kernels.anomalies(increments[-1]))
 
@@ -63,17 +66,10 @@ class _SampledSolver(Solver):
         window, x, rng = self._cost.window, iterate.trajectory, self._rng
         z = self._draw() - x[0]
         for i, batch in enumerate(window.batches):
-            errors, predicted, transform = np.zeros_like(z), z[:, :0], None
-            if i:  # (27)
-                forecast = partial(window.forecast, i)
-                z = self._difference(forecast, x[i - 1], z, window.precision) - iterate.errors[i]
-            if model_error := window.model_errors[i]:
-                errors = draw_errors(model_error, x[i] + z, rng)
-                z += errors
-            if batch:  # (26)
-                change = self._difference(batch.predict, x[i], z, batch.precision)
-                predicted = iterate.predicted[i] + change
-                transform = kernels.enkf_transform(predicted, batch.values, batch.cov, rng)
+            z, errors, predicted = self._forecast(iterate, i, z)
+            transform = None
+            if batch:
+                transform = perturbed_transform(predicted, batch, rng)
             if damping and (window.weak or i == 0):  # the observation z = 0, with covariance S/γ
                 scaled = (transform.apply(z) if transform else z) * self._weights[i]
                 second = kernels.enkf_transform(scaled, 0 * x[i], 1 / damping, rng)
@@ -84,6 +80,21 @@ class _SampledSolver(Solver):
             z = block[:, : x.shape[1]].copy()
             yield block, transform
 
+    def _forecast(self, iterate: Iterate, i: int, z: Array) -> tuple[Array, Array, Array]:
+        """Return the increments at time i, the model errors in them, and their predictions."""
+        window, x = self._cost.window, iterate.trajectory
+        errors, predicted = np.zeros_like(z), z[:, :0]
+        if i:  # (27)
+            forecast = partial(window.forecast, i)
+            z = self._difference(forecast, x[i - 1], z, window.precision) - iterate.errors[i]
+        if model_error := window.model_errors[i]:
+            errors = draw_errors(model_error, x[i] + z, self._rng)
+            z += errors
+        if batch := window.batches[i]:  # (26)
+            change = self._difference(batch.predict, x[i], z, batch.precision)
+            predicted = iterate.predicted[i] + change
+        return z, errors, predicted
+
     def _difference(
         self, function: Callable[[Array], Array], state: Array, z: Array, precision: float
     ) -> Array:
@@ -92,7 +103,7 @@ class _SampledSolver(Solver):
         return np.asarray((values[1:] - values[0]) / tau)
 
 
-class SpanSolver(_SampledSolver):
+class SpanSolver(SampledSolver):
     """Steps to the lowest linearised J in the span of the smoothed increments.
 
     Their mean, the published step, lies in that span. But it minimises a sampled J, and can raise
@@ -105,7 +116,7 @@ class SpanSolver(_SampledSolver):
 
     def __call__(self, iterate: Iterate) -> DenseLinearization:
         members = self._smooth(iterate, 0.0)
-        self._undamped = lambda: members
+        self._undamped = lambda: members.increments
         error_changes = members.errors - iterate.errors[:, None]
         scaled = members.increments * self._weights[:, None]
         return DenseLinearization(
@@ -119,7 +130,7 @@ class SpanSolver(_SampledSolver):
         )
 
 
-class PublishedSolver(_SampledSolver):
+class PublishedSolver(SampledSolver):
     """Steps to the mean of the smoothed increments, with a new pass for each damping."""
 
     def __init__(
@@ -152,7 +163,7 @@ class PublishedSolver(_SampledSolver):
             length = float(np.linalg.norm(z * self._weights))
             return Step(z, max(gain(damping), 0.0), length, damping)
 
-        self._undamped = partial(members, 0.0)
+        self._undamped = lambda: members(0.0).increments
         first = step(self._damping or 0.0)
         self._gains.append(gain(first.damping))
         return _MeanStep(

@@ -11,7 +11,7 @@ from pyda._calls import ModelError
 from pyda._checks import Array
 from pyda.methods._cost import Cost, Iterate
 from pyda.methods._differences import Tangent
-from pyda.methods._iterative import Posterior, Solver
+from pyda.methods._search import EnsembleSolver, Posterior
 from pyda.methods._square_root import spread_of, triangular_root
 from pyda.methods._subspace import Subspace
 from pyda.optimize import LevenbergMarquardt, Quadratic, Step, minimize
@@ -39,7 +39,7 @@ class DenseLinearization(Quadratic):
         return self._move(step.delta)
 
 
-class StrongSolver(Solver):
+class StrongSolver(EnsembleSolver):
     """Gauss-Newton in the coordinates w of ``x₀ = x_b + w @ basis``.
 
     One run of rank + 1 states linearises the window. Assimilating its observations in turn with

@@ -8,8 +8,8 @@ from numpy.random import Generator
 from pyda._checks import Array
 from pyda.methods._cost import Cost, Iterate
 from pyda.methods._differences import Tangent
-from pyda.methods._iterative import Posterior, Solver
 from pyda.methods._sampling import ensemble_from_root
+from pyda.methods._search import EnsembleSolver, Posterior
 from pyda.methods._square_root import SquareRootFilter
 from pyda.methods._subspace import Subspace
 from pyda.methods._window import Window
@@ -24,7 +24,7 @@ def damping_weights(window: Window, spread: Array) -> Array:
     return np.asarray(np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0))
 
 
-class WeakSolver(Solver):
+class WeakSolver(EnsembleSolver):
     """The EnKS without its sampling error: n + 1 runs give the Jacobians of every interval."""
 
     def __init__(

@@ -1,18 +1,22 @@
 """A stretch of the problem as a method sees it: times, observations and a counted model."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from pyda import _checks
 from pyda._calls import call_on_batch, require_finite
-from pyda._checks import Array
+from pyda._checks import Array, Indices
 from pyda._status import Iteration
-from pyda.covariance import Covariance
+from pyda.covariance import Covariance, CovarianceLike, as_covariance
+from pyda.localization import Locations
 from pyda.observations import Batch
 from pyda.problem import Model
 
@@ -31,11 +35,14 @@ class Window:
     times: list[float]
     batches: list[Batch | None]
     model_errors: list[Covariance | None]
-    locations: Any = None
+    n: int  # of the user's state
+    locations: Locations | None = None
+    kept: Indices | None = None  # the entries that methods see, if the user's state has land
+    keep_ensembles: bool = False
     on_forecast: Callable[[float], None] | None = None
     on_iteration: Callable[[Iteration, Array], object] | None = None
-    precision: float = field(default=float(np.finfo(float).eps), init=False)
-    _state_intervals: int = field(default=0, init=False)
+    precision: float = dataclasses.field(default=float(np.finfo(float).eps), init=False)
+    _state_intervals: int = dataclasses.field(default=0, init=False)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -54,6 +61,29 @@ class Window:
     def runs(self) -> float:
         """The work done so far, in runs of one state over this window."""
         return self._state_intervals / max(len(self) - 1, 1)
+
+    def require_locations(self) -> Locations:
+        """Return where the state's entries lie, for a method that must know."""
+        if self.locations is None:
+            raise ValueError(
+                "localization needs the locations of the state's entries: give locations=, "
+                "for instance pyda.Cartesian(points) or pyda.Spherical(lat, lon)"
+            )
+        return self.locations
+
+    def field(self, name: str, value: ArrayLike) -> Array:
+        """Return a method's setting that gives a number for each entry, or one for all."""
+        values = _checks.field(name, value, self.n)
+        return values if self.kept is None else values[self.kept]
+
+    def covariance(self, name: str, value: CovarianceLike) -> Covariance:
+        """Return a method's setting that is a covariance of the state."""
+        cov = as_covariance(name, value, self.n)
+        return cov if self.kept is None else cov.restrict(self.kept)
+
+    def instant(self, i: int, batch: Batch) -> "Window":
+        """Return the window of time i alone, in which `batch` is observed."""
+        return replace(self, times=self.times[i : i + 1], batches=[batch], model_errors=[None])
 
     def advance(self, i: int, states: Array) -> Array:
         """Return the batch `states` moved from time i - 1 to time i, finite or not."""

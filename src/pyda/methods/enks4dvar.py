@@ -6,14 +6,17 @@ from dataclasses import dataclass
 
 from numpy.random import Generator
 
-from pyda import _checks
+from pyda import _checks, kernels
 from pyda._checks import Array
 from pyda._status import Status
+from pyda.localization import Taper
 from pyda.methods._cost import Cost
-from pyda.methods._iterative import IterativeMethod, Search, Solver
+from pyda.methods._iterative import IterativeMethod
+from pyda.methods._localized import LocalizedSolver
 from pyda.methods._method import Estimate
 from pyda.methods._sampled import PublishedSolver, SpanSolver
 from pyda.methods._sampling import draw_ensemble
+from pyda.methods._search import EnsembleSolver, Search
 from pyda.methods._strong import StrongSolver, grow_window
 from pyda.methods._subspace import Subspace
 from pyda.methods._weak import WeakSolver
@@ -21,6 +24,7 @@ from pyda.methods._window import Window
 from pyda.methods.filters import EnKS
 from pyda.optimize import FixedDamping, LevenbergMarquardt, Rule
 from pyda.problem import Gaussian, Prior
+from pyda.spatial_covariance import LocalizedCovariance
 
 # From a start in the right basin, J is plausible well within this many iterations.
 _PATIENCE = 8
@@ -54,6 +58,10 @@ class EnKS4DVar(IterativeMethod):
         Converged once an undamped step would lower J by less than this for each observed value.
     inflation : float, default 1
         Multiplies the spread of the prior that a window starts from.
+    localization : Taper, optional
+        Localizes the smoother, for states larger than the ensemble. An ensemble prior then stands
+        for its localized covariance. Keep the window shorter than the time that errors take to
+        travel the cutoff.
     first_pass : bool, default True
         Make the first iteration with τ = 1, which is the nonlinear `EnKS`. This avoids most
         local minima. If False, start from the prior's mean.
@@ -76,6 +84,7 @@ class EnKS4DVar(IterativeMethod):
 
     tau: float = 1e-4
     damping: float | None = None
+    localization: Taper | None = None
     first_pass: bool = True
     sampled: bool = False
 
@@ -85,43 +94,52 @@ class EnKS4DVar(IterativeMethod):
         if self.damping is not None:
             _checks.number("damping", self.damping, minimum=0)
         _checks.flag("first_pass", self.first_pass)
-        _checks.flag("sampled", self.sampled)
+        if _checks.flag("sampled", self.sampled) and self.localization:
+            raise ValueError("sampled=True is the published algorithm, which has no localization")
 
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         prior = self._inflated(window, prior)
         ensemble = draw_ensemble(prior, self._members(prior), rng)
         span = Subspace(ensemble, prior.cov if isinstance(prior, Gaussian) else None)
-        cost = Cost(window, span.mean, span.whiten)
+        localizer = self._localizer(window)
+        whiten: Callable[[Array], Array] = span.whiten
+        if localizer and not isinstance(prior, Gaussian):
+            whiten = LocalizedCovariance(kernels.anomalies(ensemble), localizer).whiten
+        cost = Cost(window, span.mean, whiten)
         if not window.observed or not (span.rank or window.weak):
             return self._forecast(cost, ensemble, rng)
 
-        search = Search(window, self._iterations(), self.tolerance)
+        search, first = Search(window, self._iterations(), self.tolerance), None
         if self.first_pass:
-            first = EnKS()._solve(window, ensemble, rng)
+            first = EnKS(localization=self.localization)._solve(window, ensemble, rng)
             start = cost.at(first.mean)
             search.jump(start if math.isfinite(start.cost) else cost.from_initial(span.mean))
-            spread, departures = first.spread, first.departures
         else:
-            search.begin(cost.from_initial(span.mean))
-            spread, departures = None, cost.departures(search.point)
+            search.begin(start := cost.from_initial(span.mean))
 
         unused = [] if self.first_pass else [ensemble]
 
         def draw() -> Array:
             return unused.pop() if unused else draw_ensemble(prior, len(ensemble), rng)
 
-        solver = self._solver(cost, span, spread, draw, rng)
-        if self._may_regrow(window, span):
+        solver = self._solver(cost, span, first.spread if first else None, draw, rng)
+        if isinstance(solver, StrongSolver) and self._may_regrow(window, span):
             solver = self._descend_or_regrow(search, solver, cost, span)
         else:
             search.descend(solver, self._rule())
 
-        if search.linearized:
+        if first and not search.linearized:
+            spread, final = first.spread, first.ensemble
+        else:
             spread, anomalies = solver.posterior()
             final = search.point.trajectory[-1] + anomalies
-        else:
-            spread, final = first.spread, first.ensemble
-        return search.estimate(spread, final, departures, span.limits())
+        return Estimate(
+            mean=search.point.trajectory,
+            spread=spread,
+            ensemble=final,
+            departures=first.departures if first else cost.departures(start, search.point),
+            outcome=search.outcome("" if localizer else span.limits()),
+        )
 
     def _iterations(self) -> int:
         # A fixed γ shortens each step by up to 1 + γ.
@@ -137,7 +155,9 @@ class EnKS4DVar(IterativeMethod):
         spread: Array | None,
         draw: Callable[[], Array],
         rng: Generator,
-    ) -> Solver:
+    ) -> EnsembleSolver:
+        if localizer := self._localizer(cost.window):
+            return LocalizedSolver(cost, draw, span.spread, self.tau, rng, localizer)
         if self.sampled:
             return PublishedSolver(cost, draw, span.spread, self.tau, rng, self.damping)
         if not cost.window.weak:
@@ -147,12 +167,12 @@ class EnKS4DVar(IterativeMethod):
         return SpanSolver(cost, draw, span.spread, self.tau, rng)
 
     def _may_regrow(self, window: Window, span: Subspace) -> bool:
-        by_default = self.first_pass and self.damping is None and not self.sampled
-        return by_default and not window.weak and span.rank == span.mean.size and len(window) > 2
+        by_default = self.first_pass and self.damping is None
+        return by_default and span.rank == span.mean.size and len(window) > 2
 
     def _descend_or_regrow(
-        self, search: Search, solver: Solver, cost: Cost, span: Subspace
-    ) -> Solver:
+        self, search: Search, solver: EnsembleSolver, cost: Cost, span: Subspace
+    ) -> EnsembleSolver:
         """Descend, and if the fit stays poor enough to be a local minimum, grow the window."""
         rule = self._rule()
         search.descend(solver, rule, at_most=_PATIENCE)

@@ -1,6 +1,5 @@
 """The ensemble Kalman filters, and the smoother that follows from them."""
 
-from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -8,68 +7,73 @@ import numpy as np
 from numpy.random import Generator
 
 from pyda import _checks, kernels
-from pyda._checks import Array
-from pyda.methods._method import Estimate, Method
-from pyda.methods._sampling import draw_ensemble, draw_errors, random_rotation
-from pyda.methods._smoothing import Analysis, smooth
+from pyda._checks import Array, Indices
+from pyda.localization import Localizer, Taper
+from pyda.methods._method import require_independent_errors
+from pyda.methods._sampling import random_rotation, white_noise
+from pyda.methods._schur import SchurGain
+from pyda.methods._sequential import Run, Sequential
+from pyda.methods._smoothing import Analysis, Update, smooth, smooth_locally
 from pyda.methods._window import Window
 from pyda.observations import Batch
-from pyda.problem import Prior
-from pyda.result import Departure
+
+
+def _draw_order(predicted: Array, batch: Batch) -> Indices:
+    """Return an order for dealing out draws that depends on neither the units nor the user's."""
+    keys = np.array([batch.values - predicted[0], predicted[1] - predicted[0]])
+    return np.lexsort(keys / batch.deviations)
+
+
+def perturbed_transform(predicted: Array, batch: Batch, rng: Generator) -> kernels.Transform:
+    """Return the EnKF's transform: each member moves by the gain times its perturbed innovation."""
+    if batch.values.size >= len(predicted) or not batch.independent:
+        return kernels.enkf_transform(predicted, batch.values, batch.cov, rng)
+    order = _draw_order(predicted, batch)
+    variances = batch.cov.variances[order]
+    return kernels.enkf_transform(predicted[:, order], batch.values[order], variances, rng)
+
+
+def perturbed_update(
+    predicted: Array, batch: Batch, localizer: Localizer | None, rng: Generator
+) -> Update:
+    """Return the EnKF's update, localized by Schur products if there is a localizer."""
+    if localizer is None:
+        return perturbed_transform(predicted, batch, rng)
+    gain = SchurGain(localizer, kernels.anomalies(predicted), batch)
+    noise = white_noise(len(predicted), batch.values.size, rng)
+    dealt = noise[:, np.argsort(_draw_order(predicted, batch))]
+    return gain.update(gain.solve(dealt - batch.misfit(predicted)))
+
+
+def square_root_update(
+    ensemble: Array, predicted: Array, values: Array, batch: Batch, localizer: Localizer | None
+) -> None:
+    """Make the ETKF's analysis in place, or with a localizer the LETKF's."""
+    if localizer is None:
+        kernels.etkf(ensemble, predicted, values, batch.cov, out=ensemble)
+    else:
+        where = batch.locations(localizer.locations)
+        localizer.letkf(ensemble, predicted, values, batch.cov.variances, where, out=ensemble)
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Filter(Method):
-    """Forecast, inflate, analyse, repeat. A subclass gives the analysis's transform."""
-
-    @abstractmethod
-    def _transform(self, predicted: Array, batch: Batch, rng: Generator) -> kernels.Transform: ...
-
-    def _ensembles(self, analyses: Iterator[Analysis]) -> Iterator[Array]:
-        """Yield the ensemble that is reported for each time."""
-        return (ensemble for ensemble, _ in analyses)
-
-    def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
-        ensemble = draw_ensemble(prior, self._members(prior), rng)
-        mean, spread = np.empty((2, len(window), ensemble.shape[1]))
-        departures: list[Departure | None] = []
-        analyses = self._cycle(window, ensemble, rng, departures)
-        for i, ensemble in enumerate(self._ensembles(analyses)):
-            mean[i], spread[i] = kernels.moments(ensemble)
-        return Estimate(mean=mean, spread=spread, ensemble=ensemble, departures=departures)
-
-    def _cycle(
-        self, window: Window, ensemble: Array, rng: Generator, departures: list[Departure | None]
-    ) -> Iterator[Analysis]:
-        """Yield each time's analysis, and append its departure."""
-        for i, batch in enumerate(window.batches):
-            transform = departure = None
-            if i:
-                ensemble = window.forecast(i, ensemble)
-            if model_error := window.model_errors[i]:
-                ensemble += draw_errors(model_error, ensemble, rng)
-            if batch:
-                if self.inflation != 1:
-                    kernels.inflate(ensemble, self.inflation, out=ensemble)
-                predicted = batch.predict(ensemble)
-                mean, spread = kernels.moments(predicted)
-                departure = Departure(batch.values - mean, spread**2, batch.cov.variances)
-                transform = self._transform(predicted, batch, rng)
-                transform.apply(ensemble, out=ensemble)
-            departures.append(departure)
-            yield ensemble, transform
-
-
-@dataclass(frozen=True, kw_only=True)
-class EnKF(_Filter):
+class EnKF(Sequential):
     """The ensemble Kalman filter with perturbed observations (Burgers et al. 1998).
 
     Parameters
     ----------
     members : int
         The ensemble's size; optional when the prior is an ensemble.
-    inflation : float, default 1
-        Multiplies the forecast anomalies before each analysis.
+    inflation : float, scheme or tuple of them, default 1
+        A number multiplies the forecast anomalies before each analysis. The schemes are
+        `AdditiveInflation`, `RelaxToPriorSpread` and `AdaptiveInflation`.
+    reject : float, optional
+        Leave out, and count, values whose innovation exceeds this many of its standard deviations.
+    bounds : (lower, upper), optional
+        Limits that hold the members after inflation and analysis. Each is None, a number or a
+        vector of n.
+    localization : Taper, optional
+        Multiplies the ensemble's covariances, entry by entry.
 
     Examples
     --------
@@ -79,17 +83,21 @@ class EnKF(_Filter):
     np.float64(2.0)
     """
 
-    def _transform(self, predicted: Array, batch: Batch, rng: Generator) -> kernels.Transform:
-        return kernels.enkf_transform(predicted, batch.values, batch.cov, rng)
+    localization: Taper | None = None
+
+    def _update(self, ensemble: Array, predicted: Array, batch: Batch, run: Run) -> Update:
+        update = perturbed_update(predicted, batch, run.localizer, run.rng)
+        update.apply(ensemble, out=ensemble)
+        return update
 
 
 @dataclass(frozen=True, kw_only=True)
-class ETKF(_Filter):
+class ETKF(Sequential):
     """The ensemble transform Kalman filter (Bishop et al. 2001), with the symmetric root.
 
     Parameters
     ----------
-    members, inflation
+    members, inflation, reject, bounds
         As for `EnKF`.
     rotate : bool, default False
         Rotate the anomalies at random after each analysis, keeping the mean and covariance.
@@ -106,13 +114,46 @@ class ETKF(_Filter):
     rotate: bool = False
 
     def __post_init__(self) -> None:
-        """Check the settings."""
         super().__post_init__()
         _checks.flag("rotate", self.rotate)
 
-    def _transform(self, predicted: Array, batch: Batch, rng: Generator) -> kernels.Transform:
-        transform = kernels.etkf_transform(predicted, batch.values, batch.cov)
-        return transform.then(random_rotation(len(predicted), rng)) if self.rotate else transform
+    def _update(self, ensemble: Array, predicted: Array, batch: Batch, run: Run) -> None:
+        square_root_update(ensemble, predicted, batch.values, batch, run.localizer)
+        if self.rotate:
+            random_rotation(len(ensemble), run.rng).apply(ensemble, out=ensemble)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LETKF(ETKF):
+    """The local ETKF (Hunt et al. 2007): an analysis at each location, of the values near it.
+
+    Parameters
+    ----------
+    localization : Taper
+        Multiplies each observation's precision, according to its distance.
+    members, inflation, reject, bounds, rotate
+        As for `ETKF`. One rotation serves all the locations.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> forecast = [[-1.0, -1.0], [0.0, 0.0], [1.0, 1.0]]
+    >>> seen = pyda.Observation(values=[4.0], cov=1.0, operator=[0])
+    >>> method = pyda.LETKF(localization=pyda.GaspariCohn(cutoff=8))
+    >>> pyda.analyze(forecast, seen, method, pyda.Cartesian([0, 10])).mean(axis=0).round(6)
+    array([2., 0.])
+    """
+
+    localization: Taper
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._taper is None:
+            raise ValueError("LETKF needs a localization, as pyda.GaspariCohn(8); ETKF is global")
+
+    def _check_localized(self, window: Window, localizer: Localizer) -> None:
+        super()._check_localized(window, localizer)
+        require_independent_errors(self, window)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,12 +164,12 @@ class EnKS(EnKF):
 
     Parameters
     ----------
-    members, inflation
+    members, inflation, reject, bounds, localization
         As for `EnKF`.
     lag : int, optional
         How many later observation times each state learns from; 0 is the filter. The default
         is all of them, which stores an ensemble for every time. A lag also limits the sampling
-        noise that distant observations bring.
+        noise that distant observations bring. With localization, the cost grows with the lag.
 
     Examples
     --------
@@ -142,10 +183,9 @@ class EnKS(EnKF):
     lag: int | None = None
 
     def __post_init__(self) -> None:
-        """Check the settings."""
         super().__post_init__()
         if self.lag is not None:
             _checks.integer("lag", self.lag, minimum=0)
 
-    def _ensembles(self, analyses: Iterator[Analysis]) -> Iterator[Array]:
-        return smooth(analyses, self.lag)
+    def _ensembles(self, analyses: Iterator[Analysis], run: Run) -> Iterator[Array]:
+        return map(run.confine, (smooth_locally if run.localizer else smooth)(analyses, self.lag))

@@ -6,25 +6,28 @@ from typing import ClassVar
 import numpy as np
 from numpy.random import Generator
 
-from pyda import kernels
+from pyda import _checks, kernels
 from pyda._checks import Array
-from pyda.methods._differences import Tangent
+from pyda.innovations import Departure
+from pyda.methods._differences import CENTRAL_TAU, Tangent
 from pyda.methods._method import Estimate, Method
 from pyda.methods._sampling import ensemble_from_root
 from pyda.methods._square_root import SquareRootFilter, root_of, spread_of
 from pyda.methods._subspace import Subspace
 from pyda.methods._window import Window
 from pyda.problem import Gaussian, Prior
-from pyda.result import Departure
-
-# In spreads. Central differences then err by about its square, and by rounding over it.
-_TAU = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Kalman(Method):
+    inflation: float = 1.0
+
     _needs_members: ClassVar[bool] = False
     _smooths: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.positive("inflation", self.inflation)
 
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         if isinstance(prior, Gaussian):
@@ -32,7 +35,7 @@ class _Kalman(Method):
         else:
             span = Subspace(prior)
             state = SquareRootFilter(span.mean, span.basis, self._smooths)
-        tangent = Tangent(window, _TAU, central=True)
+        tangent = Tangent(window, CENTRAL_TAU, central=True)
         means, spreads = [], []
         departures: list[Departure | None] = [None] * len(window)
         for i, batch in enumerate(window.batches):
@@ -43,9 +46,10 @@ class _Kalman(Method):
                 state.root = self.inflation * state.root
                 spread = spread_of(state.root)
                 predicted, sensitivity = tangent.observations(i, state.mean, state.root, spread)
-                variance = spread_of(sensitivity) ** 2
-                departures[i] = Departure(batch.values - predicted, variance, batch.cov.variances)
+                departure = Departure.of(batch, predicted, spread_of(sensitivity) ** 2)
                 state.update(batch.cov.whiten(sensitivity), -batch.misfit(predicted))
+                residual = batch.values - batch.observe(state.mean[None])[0]
+                departures[i] = departure._replace(residual=residual)
             means.append(state.mean)
             spreads.append(spread_of(state.root))
         return Estimate(
@@ -55,12 +59,12 @@ class _Kalman(Method):
             departures=departures,
         )
 
-    def _analyze(self, window: Window, ensemble: Array, rng: Generator) -> Array:  # noqa: ARG002
+    def _analyze(self, window: Window, ensemble: Array, rng: Generator) -> Array:
         """Move the members to the same mean and covariance, where `_solve` would draw new ones."""
         (batch,) = filter(None, window.batches)
         forecast = kernels.inflate(ensemble, self.inflation)
         mean, spread = kernels.moments(forecast)
-        tangent = Tangent(window, _TAU, central=True)
+        tangent = Tangent(window, CENTRAL_TAU, central=True)
         predicted, changes = tangent.observations(0, mean, forecast - mean, spread)
         changes -= changes.mean(axis=0)
         return kernels.etkf(forecast, changes, batch.values - predicted, batch.cov, out=forecast)

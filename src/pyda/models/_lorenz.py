@@ -1,13 +1,16 @@
 """The Lorenz models."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda._checks import integer, number, positive
 from pyda.kernels._arrays import States
 from pyda.kernels._lorenz import STEP_63, STEP_96
+from pyda.localization import Cartesian
 from pyda.models._stepping import integrate
 
 
@@ -42,6 +45,11 @@ class Lorenz96:
         object.__setattr__(self, "n", integer("n", self.n, 4))
         object.__setattr__(self, "forcing", number("forcing", self.forcing))
         object.__setattr__(self, "dt", positive("dt", self.dt))
+
+    @cached_property
+    def locations(self) -> Cartesian:
+        """The points 0 to n − 1, on a ring of length n."""
+        return Cartesian(np.arange(self.n), period=self.n)
 
     def __call__(self, states: ArrayLike, t0: float, t1: float) -> States:
         """Advance states of shape (members, n) or (n,) from `t0` to `t1`."""

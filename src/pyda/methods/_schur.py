@@ -1,0 +1,109 @@
+"""Localization by Schur products: the gain ρ∘(PHᵀ) [ρ∘(HPHᵀ) + R]⁻¹."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import linalg
+
+from pyda._checks import Array
+from pyda.localization import Localizer, Locations
+from pyda.observations import Batch
+from pyda.optimize._conjugate_gradients import conjugate_gradients
+
+# Below this many observations, or above this share of entries, dense algebra is the faster.
+_DENSE_SIZE = 1500
+_DENSE_SHARE = 0.2
+_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class SchurUpdate:
+    """Adds ``coefficients @ ρ∘(YᵀA)`` to an ensemble whose anomalies are A."""
+
+    localizer: Localizer
+    where: Locations
+    anomalies: Array
+    coefficients: Array
+
+    def apply(self, ensemble: Array, out: Array | None = None) -> Array:
+        return self.localizer.schur_update(
+            ensemble, self.anomalies, self.coefficients, self.where, out
+        )
+
+
+class SchurGain:
+    """Functions of D = R^(-½) ρ∘(HPHᵀ) R^(-T/2), given the anomalies of the predicted values.
+
+    A taper that is not positive definite can give D negative eigenvalues. They are taken as zero.
+    """
+
+    def __init__(self, localizer: Localizer, anomalies: Array, batch: Batch) -> None:
+        self._localizer, self._batch = localizer, batch
+        self._where = batch.locations(localizer.locations)
+        self._anomalies = anomalies / (len(anomalies) - 1)
+        root = anomalies / np.sqrt(len(anomalies) - 1)
+        matrix: Any = localizer.schur_products(
+            batch.cov.whiten(root) if batch.independent else root, self._where
+        )
+        size = matrix.shape[0]
+        large = size > _DENSE_SIZE and matrix.nnz < _DENSE_SHARE * size**2
+        self._sparse = large and batch.independent and localizer.taper.definite
+        if not self._sparse:
+            matrix = matrix.toarray()
+        self._matrix = matrix if batch.independent else batch.cov.whiten(batch.cov.whiten(matrix).T)
+
+    def solve(self, rows: Array) -> Array:
+        """Return (I + D)⁻¹ v for each row v."""
+        if self._sparse:
+            tolerance = _TOLERANCE * np.linalg.norm(rows, axis=1)
+            found = conjugate_gradients(
+                lambda v: v + self._times(v), rows, tolerance, rows.shape[1]
+            )
+            if found.converged:
+                return found.rows
+        elif self._localizer.taper.definite:
+            shifted = self._matrix + np.eye(len(self._matrix))
+            factor, failed = linalg.lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)
+            if not failed:
+                return np.asarray(linalg.cho_solve((factor, False), rows.T, check_finite=False).T)
+        return self.function(lambda eigenvalue: 1 / (1 + eigenvalue), rows)
+
+    def function(self, f: Callable[[Array], Array], rows: Array) -> Array:
+        """Return f(D) v for each row v, where f is smooth to the right of −1."""
+        # Chebyshev's series on [0, bound] gains a factor e in every √bound / 2 terms.
+        half = max(float(abs(self._matrix).sum(axis=1).max()), 1.0) / 2
+        degree = int(-np.log(_TOLERANCE) * np.sqrt(2 * half + 1) / 2) + 2
+        cheaper = self._localizer.taper.definite and degree * len(rows) < 3 * rows.shape[1]
+        if not (self._sparse or cheaper):
+            eigenvalues, vectors = self._spectrum
+            return np.asarray((rows @ vectors * f(np.maximum(eigenvalues, 0))) @ vectors.T)
+        first, *others = _chebyshev_series(lambda x: f(half * (x + 1)), degree)
+        previous, current, total = rows, self._times(rows) / half - rows, first * rows
+        for coefficient in others:
+            total += coefficient * current
+            previous, current = current, 2 * (self._times(current) / half - current) - previous
+        return np.asarray(total)
+
+    def update(self, solved: Array) -> SchurUpdate:
+        """Return the update that adds ρ∘(PHᵀ) R^(-T/2) v to each member, v being its row."""
+        coefficients = self._batch.cov._whiten_transpose(solved)
+        return SchurUpdate(self._localizer, self._where, self._anomalies, coefficients)
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array]:
+        return np.linalg.eigh(self._matrix)
+
+    def _times(self, rows: Array) -> Array:
+        return np.asarray((self._matrix @ rows.T).T)
+
+
+def _chebyshev_series(f: Callable[[Array], Array], degree: int) -> Array:
+    from scipy.fft import dct
+
+    coefficients = dct(f(chebyshev.chebpts1(degree + 1)[::-1])) / (degree + 1)
+    coefficients[0] /= 2
+    return np.asarray(coefficients)

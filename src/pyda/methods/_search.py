@@ -1,0 +1,132 @@
+"""The books of one minimisation of J."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import NamedTuple
+
+from pyda._checks import Array
+from pyda._status import Iteration, Status
+from pyda.methods._cost import Iterate
+from pyda.methods._method import Outcome
+from pyda.methods._window import Window
+from pyda.optimize import Linearization, Rule, minimize
+
+# J is half a squared number of standard deviations, so this is a fifth of one, or a hundredth for
+# each observed value. Within it, a step that fails shows the error of the finite differences.
+_STALL_TOLERANCE = 0.02
+_STALL_TOLERANCE_PER_VALUE = 5e-5
+
+
+class Posterior(NamedTuple):
+    """The spread at each time, and the members' anomalies at the last."""
+
+    spread: Array
+    anomalies: Array
+
+
+class Solver(ABC):
+    """Linearises J about one iterate after another, for the outer loop."""
+
+    sampled = False
+    relative_tolerance = 0.0
+
+    @abstractmethod
+    def __call__(self, iterate: Iterate) -> Linearization[Iterate]:
+        """Return the quadratic model of J about `iterate`."""
+
+
+class EnsembleSolver(Solver):
+    """A solver whose linearisation also gives the posterior's spread."""
+
+    @abstractmethod
+    def posterior(self) -> Posterior:
+        """Return the uncertainty that the last linearisation implies."""
+
+
+class Search:
+    """The books of one window's minimisation: the best iterate, the history and the verdict."""
+
+    point: Iterate
+
+    def __init__(self, window: Window, max_iterations: int, tolerance: float) -> None:
+        self.window = window
+        self.linearized = False
+        self._max_iterations, self._tolerance = max_iterations, tolerance
+        self._history: list[Iteration] = []
+        self.status, self._message = Status.MAX_ITERATIONS, ""
+
+    @property
+    def iterations_left(self) -> int:
+        return self._max_iterations - len(self._history)
+
+    @property
+    def implausible(self) -> bool:
+        """Whether 2J, which at the minimum is χ² in the observed values, is far above that."""
+        count = self.window.observed
+        return 2 * self.point.cost > count + 5 * math.sqrt(2 * count) + 10
+
+    def begin(self, start: Iterate) -> None:
+        """Start from `start`, or raise the failure that makes it unusable."""
+        if start.failure:
+            raise start.failure
+        if not math.isfinite(start.cost):
+            raise ValueError("J overflows at the first guess: check the units of values and cov")
+        self.point = start
+
+    def jump(self, start: Iterate) -> None:
+        """Go on from an iterate that was found by other means, which counts as an iteration."""
+        self.begin(start)
+        self._record(Iteration(0, start.cost, True, 1, 0.0, math.nan, math.nan), start)
+
+    def descend(self, solver: Solver, rule: Rule, at_most: float = math.inf) -> None:
+        """Run the outer loop for the iterations that are left, or `at_most` some of them."""
+        count = self.window.observed
+        outcome = minimize(
+            solver,
+            self.point,
+            rule,
+            max_iterations=int(min(self.iterations_left, at_most)),
+            tolerance=self._tolerance * count,
+            relative_tolerance=solver.relative_tolerance,
+            stall_tolerance=max(_STALL_TOLERANCE, _STALL_TOLERANCE_PER_VALUE * count),
+            callback=self._record,
+        )
+        self.point, self.status = outcome.point, outcome.status
+        self.linearized |= outcome.linearization is not None
+        self._message = outcome.message
+        ran_out = self.status is Status.MAX_ITERATIONS
+        if solver.sampled and not ran_out and math.isfinite(outcome.history[-1].ratio):
+            self.status = Status.SAMPLING_FLOOR
+            self._message = "Stopped where sampling error hides any further decrease of J."
+
+    def step_once(self, solver: Solver) -> None:
+        """Take the undamped step, for a method that solves one linear problem."""
+        model = solver(self.point)
+        step, before = model.step(0.0), self.point.cost
+        self.begin(model.trial(step))
+        ratio = (before - self.point.cost) / step.reduction if step.reduction else 0.0
+        self._record(Iteration(0, self.point.cost, True, 1, 0.0, ratio, step.length), self.point)
+        self.status, self._message = Status.COMPLETED, "Completed."
+
+    def outcome(self, caution: str = "") -> Outcome:
+        """Return the verdict on the best iterate."""
+        doubt = ""
+        if self.implausible and self.status.success:
+            doubt = (
+                f"But J is {self.point.cost:.4g}, where about {self.window.observed / 2:g} is "
+                "expected: this may be a local minimum, or the stated errors are too small."
+            )
+        return Outcome(
+            time=self.window.times[-1],
+            cost=self.point.cost,
+            history=tuple(self._history),
+            status=self.status,
+            message=" ".join(filter(None, [self._message, doubt, caution])),
+            doubtful=self.implausible,
+        )
+
+    def _record(self, record: Iteration, point: Iterate) -> None:
+        self._history.append(replace(record, iteration=len(self._history) + 1))
+        if self.window.on_iteration:
+            self.window.on_iteration(self._history[-1], point.trajectory.copy())
