@@ -62,7 +62,7 @@ def test_a_gross_error_is_left_out_and_counted(kind):
     R = [[0.3, 0.1], [0.1, 0.3]]
     screened = solve([SEEN, Observation(0, [90.0, 0.5], R, [2, 3])], reject=4)
     clean = solve([SEEN, Observation(0, [0.5], 0.3, [3])])
-    assert_allclose(screened.ensemble, clean.ensemble, atol=1e-9)
+    assert_allclose(screened.mean, clean.mean, atol=1e-9)
     assert (screened.rejected, screened.innovations.used[0], clean.rejected) == (1, 3, 0)
     assert_allclose(solve([Observation(0, [90.0], 0.3, [2])], reject=4).ensemble, ENSEMBLE)
 

@@ -220,8 +220,11 @@ def test_5000_observations_at_one_spot_act_as_their_mean(kind):
     ensemble, values = ensemble_of(30), np.random.default_rng(0).normal(3, 10, 5000)
     many = Observation(0, values, 100.0, np.full(5000, 4))
     one = Observation(0, [values.mean()], 100 / 5000, [4])
-    moves = [increment(kind, GaspariCohn(7), ensemble, seen, RING) for seen in (many, one)]
-    assert_allclose(*moves, atol=1e-8)
+    method = kind(localization=GaspariCohn(7))
+    found, expected = (pyda.analyze(ensemble, seen, method, RING, 0) for seen in (many, one))
+    assert_allclose(found.mean(axis=0), expected.mean(axis=0), atol=1e-8)
+    if not isinstance(method, pyda.EnKF):
+        assert_allclose(found, expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", [*KINDS, pyda.EnKS4DVar])

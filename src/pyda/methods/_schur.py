@@ -46,15 +46,20 @@ class SchurGain:
         self._where = batch.locations(localizer.locations)
         self._anomalies = anomalies / (len(anomalies) - 1)
         root = anomalies / np.sqrt(len(anomalies) - 1)
-        matrix: Any = localizer.schur_products(
-            batch.cov.whiten(root) if batch.independent else root, self._where
-        )
-        size = matrix.shape[0]
-        large = size > _DENSE_SIZE and matrix.nnz < _DENSE_SHARE * size**2
+        root = batch.cov.whiten(root) if batch.independent else root
+        sites, inverse = self._where.sites()
+        weights, counts = localizer.taper.weights(sites, sites), np.bincount(inverse)
+        share = counts @ (weights.astype(bool) @ counts) / inverse.size**2
+        large = inverse.size > _DENSE_SIZE and share < _DENSE_SHARE
         self._sparse = large and batch.independent and localizer.taper.definite
-        if not self._sparse:
-            matrix = matrix.toarray()
-        self._matrix = matrix if batch.independent else batch.cov.whiten(batch.cov.whiten(matrix).T)
+        self._matrix: Any
+        if self._sparse:
+            self._matrix = localizer.schur_products(root, self._where)
+        else:
+            self._matrix = root.T @ root
+            self._matrix *= weights.toarray()[np.ix_(inverse, inverse)]
+        if not batch.independent:
+            self._matrix = batch.cov.whiten(batch.cov.whiten(self._matrix).T)
 
     def solve(self, rows: Array) -> Array:
         """Return (I + D)⁻¹ v for each row v."""
@@ -74,13 +79,14 @@ class SchurGain:
 
     def function(self, f: Callable[[Array], Array], rows: Array) -> Array:
         """Return f(D) v for each row v, where f is smooth to the right of −1."""
+        if not self._sparse:
+            eigenvalues, vectors = self._spectrum
+            along = rows @ vectors
+            beside = rows - along @ vectors.T if len(eigenvalues) < rows.shape[1] else 0
+            return np.asarray(along * f(eigenvalues) @ vectors.T + f(np.zeros(1)) * beside)
         # Chebyshev's series on [0, bound] gains a factor e in every √bound / 2 terms.
         half = max(float(abs(self._matrix).sum(axis=1).max()), 1.0) / 2
         degree = int(-np.log(_TOLERANCE) * np.sqrt(2 * half + 1) / 2) + 2
-        cheaper = self._localizer.taper.definite and degree * len(rows) < 3 * rows.shape[1]
-        if not (self._sparse or cheaper):
-            eigenvalues, vectors = self._spectrum
-            return np.asarray((rows @ vectors * f(np.maximum(eigenvalues, 0))) @ vectors.T)
         first, *others = _chebyshev_series(lambda x: f(half * (x + 1)), degree)
         previous, current, total = rows, self._times(rows) / half - rows, first * rows
         for coefficient in others:
@@ -95,7 +101,16 @@ class SchurGain:
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
-        return np.linalg.eigh(self._matrix)
+        """D's eigenvalues and vectors; those of zero are left out where values crowd together."""
+        size = len(self._matrix)
+        if self._localizer.taper.definite and size > _DENSE_SIZE:
+            factor, order, rank, _ = linalg.lapack.dpstrf(self._matrix.T)
+            if 0 < rank < size / 3:
+                root = np.triu(factor[:rank])[:, np.argsort(order)]
+                _, singular, vectors = np.linalg.svd(root, full_matrices=False)
+                return singular**2, vectors.T
+        eigenvalues, vectors = np.linalg.eigh(self._matrix)
+        return np.maximum(eigenvalues, 0), vectors
 
     def _times(self, rows: Array) -> Array:
         return np.asarray((self._matrix @ rows.T).T)
