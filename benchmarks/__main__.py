@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from pyda import kernels
 
 from .cases import Memory, Timing, load
-from .measure import best_times, extra_ensembles, in_new_process
+from .measure import best_times, extra_and_ensemble_bytes, in_new_process
 
 ROW = "{:<38} {:<18} {:>10} {:>10}  {:<16} {:<7} {}"
 
@@ -35,10 +35,13 @@ def timing_row(case: Timing) -> str:
 
 
 def memory_row(case: Memory) -> str:
-    extra = in_new_process(extra_ensembles, case.name)
+    size, unit = in_new_process(extra_and_ensemble_bytes, case.name)
+    if case.against is not None:
+        unit, _ = in_new_process(extra_and_ensemble_bytes, case.against)
+    extra = size / unit
     outcome = "needs Linux" if math.isnan(extra) else verdict(extra < case.limit)
     ratio, target = f"{extra:.3f}× memory", f"< {case.limit:g}"
-    return ROW.format(case.name, "the ensemble", "", "", ratio, target, outcome)
+    return ROW.format(case.name, case.against or "the ensemble", "", "", ratio, target, outcome)
 
 
 def main():

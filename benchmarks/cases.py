@@ -39,11 +39,15 @@ class Timing:
 
 @dataclass(frozen=True)
 class Memory:
-    """A call whose extra peak memory should stay below `limit` times the size of an ensemble."""
+    """A call whose extra peak memory should stay below `limit` times the size of an ensemble.
+
+    If `against` names another such case, the unit is that one's extra peak memory instead.
+    """
 
     name: str
     prepare: Callable[[], tuple[Call, np.ndarray]]
     limit: float
+    against: str | None
 
 
 TIMINGS: list[Timing] = []
@@ -60,11 +64,11 @@ def timing(name, *, against, speedup=None, slowdown=None, **arguments):
     return register
 
 
-def memory(name, *, limit, **arguments):
+def memory(name, *, limit, against=None, **arguments):
     """Register a function that returns a call, and the ensemble to compare its memory with."""
 
     def register(prepare):
-        MEMORIES.append(Memory(name, lambda: prepare(**arguments), limit))
+        MEMORIES.append(Memory(name, lambda: prepare(**arguments), limit, against))
         return prepare
 
     return register

@@ -43,11 +43,17 @@ def extra_peak_bytes(call: Call) -> float:
     return _peak_bytes() - before
 
 
-def extra_ensembles(name: str) -> float:
-    """Return the extra peak memory of the named case, in units of its ensemble."""
+def extra_and_ensemble_bytes(name: str) -> tuple[float, int]:
+    """Return the extra peak memory of the named case, and the size of its ensemble."""
     _, memories = load()
     call, ensemble = next(case for case in memories if case.name == name).prepare()
-    return extra_peak_bytes(call) / ensemble.nbytes
+    return extra_peak_bytes(call), ensemble.nbytes
+
+
+def extra_ensembles(name: str) -> float:
+    """Return the extra peak memory of the named case, in units of its ensemble."""
+    extra, ensemble = extra_and_ensemble_bytes(name)
+    return extra / ensemble
 
 
 def in_new_process(function, *arguments):
