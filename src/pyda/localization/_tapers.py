@@ -221,8 +221,8 @@ class SOAR(Taper):
 
     def _profile(self, distances: Array) -> Array:
         z = np.minimum(distances / self.scale, 1e3)  # where the exponential is already zero
-        ramp: Array = np.maximum(1 - distances / self.cutoff, 0.0)
-        return (1 + z) * np.exp(-z) * ramp
+        weights: Array = (1 + z) * np.exp(-z) * np.maximum(1 - distances / self.cutoff, 0.0)
+        return weights
 
 
 @dataclass(frozen=True)
