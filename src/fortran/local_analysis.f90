@@ -61,14 +61,14 @@ contains
         call transform_entries(whitened, innovation, indices, weights, entries, states, status)
     end subroutine analyse_site
 
-    !> Forming the transform takes as long as some 25 products with the Gram matrix for each of
+    !> Forming the transform takes as long as some 12 products with the Gram matrix for each of
     !> its rows, and 100 to set up. Applying it costs one product with a matrix of the members.
     pure logical function series_is_cheaper(rows, terms, order, members)
         integer(long), intent(in) :: rows
         integer, intent(in) :: terms, order, members
 
         series_is_cheaper = real(rows, dp) * (terms - (real(members, dp) / order)**2) &
-                            <= 100 + 25.0_dp * members * members / order
+                            <= 100 + 12.0_dp * members * members / order
     end function series_is_cheaper
 
     !> Update one entry's members by the series.
