@@ -6,7 +6,7 @@ module pyda_neighbours
     private
     public :: find_neighbours, gaspari_cohn
 
-    ! Centres that a thread searches between its turns at the output.
+    ! Centres that a thread claims at a time.
     integer, parameter :: batch = 64
 
 contains
@@ -24,16 +24,16 @@ contains
         integer(long), intent(out) :: rows
         integer, intent(out) :: status
 
-        integer(long) :: n, room
+        integer(long) :: n, room, claimed, total
         integer :: team
-        logical :: full
 
         n = size(centres, 2, long)
         room = size(indices, kind=long)
         team = team_size(threads, n / batch, 4.0e3_dp * n)
-        indptr(0) = 0
-        rows = 0
-        full = .false.
+        ! At first this holds each row's length. One that is never searched will not fit.
+        indptr = room + 1
+        claimed = 0
+        total = 0
         status = success
         !$omp parallel num_threads(team) reduction(max: status)
         call take_batches(status)
@@ -41,41 +41,60 @@ contains
 
     contains
 
+        !> Search into this thread's own buffers, then copy to the output the rows that fit.
         subroutine take_batches(status)
             integer, intent(out) :: status
 
-            integer(long), allocatable :: own_indices(:)
+            integer(long), allocatable :: own_rows(:), own_indices(:)
             real(dp), allocatable :: own_distances(:)
-            integer(long) :: ends(0:batch), skip, most, kept, start
-            logical :: stopped
+            integer(long) :: searched, found, before, added, skip, row, i
 
-            most = room + size(order, kind=long)
-            allocate (own_indices(most), own_distances(most), stat=status)
+            allocate (own_rows(n), own_indices(room + size(order, kind=long)), &
+                      own_distances(room + size(order, kind=long)), stat=status)
             if (status /= 0) status = out_of_memory
-            ends(0) = 0
-            stopped = status /= success
-            !$omp do ordered schedule(dynamic)
-            do skip = 0, n - 1, batch
-                kept = 0
-                do while (.not. stopped .and. kept < min(n - skip, int(batch, long)))
-                    if (ends(kept) > room) exit
-                    kept = kept + 1
-                    ends(kept) = ends(kept - 1)
-                    call find_within(sorted, order, boxes, period, centres(:, skip + kept), &
-                                     radius, own_indices, own_distances, ends(kept))
+            searched = 0
+            found = 0
+            added = 0
+            do while (status == success)
+                ! Only earlier rows count towards `total` here, so no row that fits is passed over.
+                !$omp critical (claim_centres)
+                total = total + added
+                skip = merge(claimed, n, total <= room)
+                claimed = skip + batch
+                !$omp end critical (claim_centres)
+                if (skip >= n) exit
+                added = 0
+                do row = skip + 1, min(skip + batch, n)
+                    if (found > room) exit
+                    before = found
+                    call find_within(sorted, order, boxes, period, centres(:, row), radius, &
+                                     own_indices, own_distances, found)
+                    indptr(row) = found - before
+                    added = added + indptr(row)
+                    searched = searched + 1
+                    own_rows(searched) = row
                 end do
+            end do
 
-                !$omp ordered
-                start = indptr(rows)
-                kept = merge(0_long, count(start + ends(1:kept) <= room, kind=long), full)
-                indptr(rows + 1:rows + kept) = start + ends(1:kept)
-                rows = rows + kept
-                full = full .or. kept < batch
-                stopped = full
-                !$omp end ordered
-                if (kept == 0) cycle
-                indices(start + 1:start + ends(kept)) = own_indices(:ends(kept))
-                distances(start + 1:start + ends(kept)) = own_distances(:ends(kept))
+            !$omp barrier
+            !$omp single
+            indptr(0) = 0
+            rows = 0
+            do while (rows < n)
+                if (indptr(rows) + indptr(rows + 1) > room) exit
+                rows = rows + 1
+                indptr(rows) = indptr(rows - 1) + indptr(rows)
+            end do
+            !$omp end single
+
+            found = 0
+            do i = 1, searched
+                row = own_rows(i)
+                if (row > rows) exit
+                before = found
+                found = found + indptr(row) - indptr(row - 1)
+                indices(indptr(row - 1) + 1:indptr(row)) = own_indices(before + 1:found)
+                distances(indptr(row - 1) + 1:indptr(row)) = own_distances(before + 1:found)
             end do
         end subroutine take_batches
 
