@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 import pyda
 from cases import lorenz96, random_covariance
 from pyda import Observation
+from pyda.methods import var3d
 
 FAMILY = [pyda.En3DVar, pyda.MLEF, pyda.En3DPOS, pyda.EnPSAS]
 
@@ -71,7 +72,9 @@ def test_each_method_reports_the_condition_number_of_its_own_hessian():
 
 
 @pytest.mark.parametrize("form", ["matrix", "function", "function with a Jacobian"])
-def test_var3d_is_the_best_linear_estimate(form):
+@pytest.mark.parametrize("direct", [True, False])
+def test_var3d_is_the_best_linear_estimate(form, direct, monkeypatch):
+    monkeypatch.setattr(var3d, "_MOST_VALUES", 5 * direct)
     rng = np.random.default_rng(1)
     B, R, H = random_covariance(9, rng), random_covariance(5, rng), rng.standard_normal((5, 9))
     background, values = rng.standard_normal(9), rng.standard_normal(5)
@@ -90,24 +93,33 @@ def test_var3d_is_the_best_linear_estimate(form):
     S, innovation = H @ B @ H.T + R, values - H @ background
     gain = B @ H.T @ np.linalg.inv(S)
     assert_allclose(result.mean[0], background + gain @ innovation, atol=1e-9)
-    assert_allclose(result.spread[0] ** 2, np.diag(B - gain @ H @ B), atol=1e-9)
+    spread = np.sqrt(np.diag(B - gain @ H @ B))
     assert result.cost == pytest.approx(innovation @ np.linalg.solve(S, innovation) / 2)
-    assert result.innovations.chi2[0] == pytest.approx(np.mean(innovation**2 / np.diag(S)))
+    if direct:
+        assert_allclose(result.spread[0], spread, atol=1e-9)
+        assert result.innovations.chi2[0] == pytest.approx(np.mean(innovation**2 / np.diag(S)))
 
     members = at_one_time(pyda.Gaussian(background, B), [seen], pyda.Var3D(members=4000))
     assert_allclose(members.mean, result.mean, atol=1e-8)
-    assert_allclose(members.spread, result.spread, rtol=0.05)
+    assert_allclose(members.spread[0], spread, rtol=0.05)
 
 
-def test_var3d_is_matrix_free_and_bounds_the_spread_of_a_large_problem():
+def test_var3d_is_matrix_free_on_a_large_problem():
     n, observed = 100_000, np.arange(0, 100_000, 50)
     cov = pyda.StaticCovariance(pyda.Cartesian(np.arange(n)), std=2.0, length_scale=1.5)
     seen = [Observation(0, np.full(observed.size, 5.0), 1.0, observed)]
     result = at_one_time(pyda.Gaussian(np.zeros(n), cov), seen, pyda.Var3D())
     correlation = np.exp(-(np.arange(8) ** 2) / 4.5)
     assert_allclose(result.mean[0, 500:508], 4 * correlation, atol=1e-5)
-    assert np.all(result.spread[0, 500:508] ** 2 >= 4 - 3.2 * correlation**2 - 1e-9)
-    assert result.spread.max() <= 2
+    assert np.isnan(result.spread).all()
+    assert "the spread needs members" in result.message
+
+
+def test_var3d_screens_by_its_own_covariance_and_not_by_the_members():
+    narrow = 0.01 * np.random.default_rng(0).standard_normal((10, 30))
+    result = at_one_time(narrow, [Observation(0, [1.0], 0.01, [2])], pyda.Var3D(cov=1.0, reject=4))
+    assert result.rejected == 0
+    assert result.innovations.chi2[0] == pytest.approx(1, abs=0.05)
 
 
 def test_the_hybrid_is_the_weighted_sum_of_the_two_covariances():

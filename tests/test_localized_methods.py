@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pyda
 from cases import lorenz96, random_covariance
 from pyda import Cartesian, GaspariCohn, Observation, Spherical
+from pyda.localization import Localizer
 from pyda.methods import _modulation, _schur
 
 KINDS = [pyda.LETKF, pyda.EnKF, pyda.EnKS, pyda.EnPSAS, pyda.En3DVar]
@@ -73,13 +74,32 @@ def test_all_the_modes_give_the_schur_product_and_nine_tenths_nearly_so(monkeypa
     assert np.linalg.norm(modulated(0.9) - exact) < 0.25 * np.linalg.norm(exact)
 
 
-def test_the_iterative_eigensolver_finds_the_same_modes(monkeypatch):
-    line = Cartesian(range(400))
-    matrix = GaspariCohn(25).weights(line, line)
-    expected = _modulation._leading(matrix, 0.9)[0]
-    monkeypatch.setattr(_modulation, "_DENSE_SITES", 0)
-    assert_allclose(_modulation._leading(matrix, 0.9)[0], expected)
-    assert expected[:-1].sum() < 0.9 * 400 <= expected.sum()
+def test_modes_from_a_subset_of_a_fine_grid_still_give_the_taper():
+    grid, taper = Cartesian(np.indices((60, 40)).reshape(2, -1).T), GaspariCohn(20)
+    modes = _modulation.modes_of(Localizer(taper, grid), 0.99).at_state.horizontal
+    assert modes.shape[1] < 200
+    exact = taper.weights(grid[::50], grid).toarray()
+    assert np.linalg.norm(modes[::50] @ modes.T - exact) < 0.1 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("kind", [*KINDS, pyda.Var3D])
+@pytest.mark.parametrize("vertical", [GaspariCohn(0.6), pyda.InverseQuadratic()])
+def test_precise_observations_of_the_surface_and_of_levels_are_all_fitted(kind, vertical):
+    places = Spherical([0] * 4, [0] * 4, [np.nan, 1000, 500, 200])
+    method = kind(localization=GaspariCohn(1000, vertical=vertical))
+    if kind is pyda.En3DVar:
+        method = replace(method, energy=1)
+    ensemble = 0.1 * ensemble_of(4, 30) + ensemble_of(1, 30, seed=1)
+    analysis = pyda.analyze(ensemble, Observation(0, np.ones(4), 0.01), method, places, rng=0)
+    assert_allclose(analysis.mean(axis=0), 1, atol=0.05)
+
+
+@pytest.mark.parametrize("kind", [pyda.EnKF, pyda.EnPSAS, pyda.Var3D])
+@pytest.mark.parametrize("taper", [pyda.Boxcar(4), GaspariCohn(45)])
+def test_a_taper_that_would_make_the_gain_explode_is_refused(kind, taper):
+    ensemble = ensemble_of(1) + 1e-3 * ensemble_of(30)
+    with pytest.raises(ValueError, match="indefinite"):
+        pyda.analyze(ensemble, Observation(0, np.ones(30), 1e-4), kind(localization=taper), RING)
 
 
 @pytest.mark.parametrize("kind", [pyda.EnPSAS, pyda.En3DVar])

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,6 +55,10 @@ class Covariance(ABC):
     def whiten(self, vectors: ArrayLike) -> Array:
         """Return L⁻¹ v for each vector v: its squared length is vᵀ C⁻¹ v."""
         return self._whiten(as_vectors(vectors, self.size))
+
+    def _cross(self, operator: Any) -> Array:
+        """Return H C, as a dense array, for a sparse matrix H."""
+        return self.apply(operator.toarray())
 
     def sample(self, count: int, rng: Seed = None) -> Array:
         """Return independent draws from N(0, C), shape (count, size)."""

@@ -183,6 +183,18 @@ class StaticCovariance(_SparseCovariance):
                 result[:, entries] += (block @ given).T
         return np.reshape(result * self._deviations, scaled.shape)
 
+    def _cross(self, operator: Any) -> Array:
+        scaled = operator.multiply(self._deviations).tocsc()
+        result = scaled.toarray(order="F")
+        result *= _STATIC_NUGGET
+        if scaled.nnz:
+            support, chunks = self._columns(np.flatnonzero(np.diff(scaled.indptr)))
+            given = (1 - _STATIC_NUGGET) * scaled[:, support].T
+            for entries, block in chunks:
+                result[:, entries] += (block @ given).toarray().T
+        result *= self._deviations
+        return np.asarray(result)
+
     @cached_property
     def _factor(self) -> _Banded:
         from scipy import sparse

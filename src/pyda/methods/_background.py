@@ -1,13 +1,14 @@
 """The background covariance of the variational methods: static, from an ensemble, or a blend."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pyda import kernels
 from pyda._checks import Array
 from pyda.covariance import Covariance
-from pyda.localization import Localizer
+from pyda.methods._placement import Placement
 from pyda.spatial_covariance import LocalizedCovariance
 
 
@@ -21,11 +22,14 @@ class SampleCovariance:
     def apply(self, vectors: Array) -> Array:
         return np.asarray((vectors @ self._root.T) @ self._root)
 
+    def _cross(self, operator: Any) -> Array:
+        return np.asarray((operator @ self._root.T) @ self._root)
+
 
 Term = Covariance | SampleCovariance
 
 
-def covariance_of(ensemble: Array, localizer: Localizer | None) -> Term:
+def covariance_of(ensemble: Array, localizer: Placement | None) -> Term:
     """Return an ensemble's covariance P, or ρ ∘ P with a localizer."""
     anomalies = kernels.anomalies(ensemble)
     return LocalizedCovariance(anomalies, localizer) if localizer else SampleCovariance(anomalies)
@@ -44,4 +48,10 @@ class Background:
     def apply(self, vectors: Array) -> Array:
         return np.asarray(
             sum(weight * term.apply(vectors) for weight, term in self.terms if weight)
+        )
+
+    def cross(self, operator: Any) -> Array:
+        """Return H B, as a dense array, for a sparse matrix H."""
+        return np.asarray(
+            sum(weight * term._cross(operator) for weight, term in self.terms if weight)
         )

@@ -8,9 +8,12 @@ import numpy as np
 
 from pyda._checks import Array
 from pyda.methods._cost import Cost, Iterate
+from pyda.methods._placement import INDEFINITE
 from pyda.methods._search import Solver
 from pyda.optimize import Step
-from pyda.optimize._conjugate_gradients import conjugate_gradients, row_products
+from pyda.optimize._conjugate_gradients import Solution, conjugate_gradients, row_products
+
+_EXACT = 1e-11  # no solve need reduce the first gradient by more
 
 
 class Formulation(ABC):
@@ -22,7 +25,8 @@ class Formulation(ABC):
 
     size: int
     inner_iterations = 1000
-    inner_tolerance = 1e-11  # relative to the first gradient
+    inner_tolerance = 0.0  # relative to the present gradient
+    unresolved = 0.0  # how far J may fall beyond the last step, if its solve was cut short
     condition = math.nan  # of the Hessian at the last step
     approximate = False  # whether G is only like the derivative
     _first_gradient = 0.0
@@ -58,21 +62,28 @@ class Formulation(ABC):
     def descend(self, control: Array, misfit: Array) -> Array:
         """Return the step to the minimum of the linearised J, by conjugate gradients."""
         gradient = control + self.transpose(misfit)
-        norm = math.sqrt(max(self.dot(gradient, gradient)[0], 0))
+        norm = math.sqrt(abs(self.dot(gradient, gradient)[0]))
         self._first_gradient = self._first_gradient or norm
-        tolerance = self.inner_tolerance * self._first_gradient
-        found = conjugate_gradients(
-            self.hessian, -gradient, tolerance, self.inner_iterations, self.dot
-        )
+        tolerance = max(_EXACT * self._first_gradient, self.inner_tolerance * norm)
+        found = self._solve(-gradient, np.array([tolerance]))
+        # The Hessian is at least the identity, which bounds what an unfinished solve has left.
+        self.unresolved = 0.0 if found.converged else float(found.norms[0]) / 2
         if found.lengths:
             self.condition = found.largest_eigenvalue()
         return found.rows
 
     def perturb(self, innovations: Array, tolerance: float) -> Array:
-        """Return the controls that the gain makes of each row of whitened `innovations`."""
-        right = self.transpose(innovations)
-        goals = tolerance * np.sqrt(np.maximum(self.dot(right, right), 0))
-        return conjugate_gradients(self.hessian, right, goals, self.inner_iterations, self.dot).rows
+        """Return the controls that the gain makes of each row of whitened `innovations`.
+
+        Their error is at most `tolerance` posterior standard deviations, in all.
+        """
+        return self._solve(self.transpose(innovations), np.full(len(innovations), tolerance)).rows
+
+    def _solve(self, right: Array, tolerance: Array) -> Solution:
+        found = conjugate_gradients(self.hessian, right, tolerance, self.inner_iterations, self.dot)
+        if np.any(found.norms < -_EXACT * np.abs(self.dot(right, right)) - tolerance**2):
+            raise ValueError(INDEFINITE)
+        return found
 
 
 class ControlSolver(Solver):
@@ -96,7 +107,9 @@ class ControlSolver(Solver):
         change = formulation.observe(direction)
         slope = formulation.dot(control, direction) + row_products(misfit, change)
         curvature = formulation.dot(direction, direction) + row_products(change, change)
-        return _Line(self, control, direction, float(-slope[0]), float(curvature[0]))
+        return _Line(
+            self, control, direction, float(-slope[0]), float(curvature[0]), formulation.unresolved
+        )
 
 
 @dataclass(frozen=True)
@@ -108,11 +121,12 @@ class _Line:
     direction: Array
     descent: float
     bend: float
+    unresolved: float
     curvature: float = 1.0
 
     @property
     def remaining(self) -> float:
-        return self.step(0.0).reduction
+        return self.step(0.0).reduction + self.unresolved
 
     def step(self, damping: float) -> Step:
         t = 1 / (1 + damping)

@@ -7,10 +7,11 @@ import numpy as np
 
 from pyda._checks import Array
 from pyda.covariance import Covariance
-from pyda.localization import Localizer, Locations
+from pyda.localization import Locations
 from pyda.methods._control import Formulation
 from pyda.methods._cost import Iterate
 from pyda.methods._modulation import modes_of
+from pyda.methods._placement import Placement
 from pyda.optimize._conjugate_gradients import row_products
 
 
@@ -45,7 +46,7 @@ class ModulatedWeights(MemberWeights):
         self,
         root: Array,
         sensitivity: Callable[[Iterate], Array],
-        localizer: Localizer,
+        localizer: Placement,
         where: Locations,
         energy: float,
     ) -> None:

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.random import Generator
 
 from pyda._checks import Array
-from pyda.localization import Localizer
 from pyda.methods._cost import Cost, Iterate
 from pyda.methods._differences import Tangent
+from pyda.methods._placement import Placement
 from pyda.methods._sampled import SampledSolver
 from pyda.methods._smoothing import Analysis, smooth_locally
 from pyda.methods._strong import DenseLinearization
@@ -32,7 +32,7 @@ class LocalizedSolver(SampledSolver):
         spread: Array,
         tau: float,
         rng: Generator,
-        localizer: Localizer,
+        localizer: Placement,
     ) -> None:
         super().__init__(cost, draw, spread, tau, rng)
         self._localizer, self._tangent = localizer, Tangent(cost.window, tau)

@@ -12,7 +12,8 @@ from pyda import _checks
 from pyda._checks import Array
 from pyda._status import Iteration, Status
 from pyda.innovations import Departure
-from pyda.localization import Localizer, Taper
+from pyda.localization import Taper
+from pyda.methods._placement import Placement
 from pyda.methods._window import Window
 from pyda.problem import Gaussian, Prior
 
@@ -69,6 +70,7 @@ class Method(ABC):
     members: int | None = None
 
     _needs_members: ClassVar[bool] = True
+    _tapers_covariance: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.members is not None:
@@ -82,11 +84,13 @@ class Method(ABC):
         """The setting `localization` of the methods that have one."""
         return getattr(self, "localization", None)
 
-    def _localizer(self, window: Window) -> Localizer | None:
+    def _localizer(self, window: Window) -> Placement | None:
         """Return what localizes the analyses, or None if they are global."""
         if self._taper is None:
             return None
-        localizer = Localizer(self._taper, window.require_locations())
+        localizer = Placement(
+            self._taper, window.require_locations(), grounded=self._tapers_covariance
+        )
         return None if self._taper.is_global else localizer
 
     def _check(self, window: Window, prior: Prior) -> None:
@@ -100,10 +104,10 @@ class Method(ABC):
         if localizer := self._localizer(window):
             self._check_localized(window, localizer)
 
-    def _check_localized(self, window: Window, localizer: Localizer) -> None:
+    def _check_localized(self, window: Window, localizer: Placement) -> None:
         """Raise unless every observation has a place."""
         for batch in filter(None, window.batches):
-            batch.locations(localizer.locations)
+            localizer.where(batch)
 
     def _members(self, prior: Prior) -> int:
         """Return the ensemble's size; by default the least that can hold a full covariance."""

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from pyda._checks import Array
 from pyda.localization import Localizer, Locations, Taper
 
-_DENSE_SITES = 1500
+# On a fine grid the modes come from a subset of the sites, chosen so that every site has one at
+# which the taper is still this high.
+_MOST_SITES = 1000
+_MOST_LANDMARKS = 4000
+_GOOD_COVER, _LEAST_COVER = 0.8, 0.5
 _NEGLIGIBLE = 1e-9  # an eigenvalue, or a gap between two, relative to the largest
 
 
@@ -17,37 +20,34 @@ class Modes:
     """Functions eₖ of place with Σ eₖ(a) eₖ(b) ≈ ρ(a, b), and Σ eₖ² = 1 to keep the variances.
 
     They are products of horizontal and vertical eigenvectors, each set holding the share `energy`
-    of its taper's trace. Away from the state's own sites they follow from Nyström's formula.
+    of its taper's trace. Nyström's formula extends them to any place.
     """
 
     def __init__(self, localizer: Localizer, energy: float) -> None:
-        self._taper, self._energy = localizer.taper.horizontal(), energy
-        self._sites, inverse = localizer.locations.horizontal().sites()
-        weights = self._taper.weights(self._sites, self._sites)
-        values, vectors = _leading(weights, energy)
-        self._extension = vectors / np.sqrt(values)
+        self._taper = localizer.taper.horizontal()
+        sites, inverse = localizer.locations.horizontal().sites()
+        self._landmarks = sites if len(sites) <= _MOST_SITES else _landmarks(sites, self._taper)
+        between = self._taper.weights(self._landmarks, self._landmarks).toarray()
+        self._extension = _extension(between, energy)
 
         self._vertical: Taper | None = localizer.taper.vertical
         heights = localizer.locations.log_pressure
         self._levels = np.unique(heights[~np.isnan(heights)])
         if self._vertical:
-            self._between = self._vertical(np.abs(self._levels - self._levels[:, None]))
-            values_v, vectors_v = _leading(self._between, energy)
-            self._vertical_extension = vectors_v / np.sqrt(values_v)
-        self.at_state = self._combine((vectors * np.sqrt(values))[inverse], heights)
+            between = self._vertical(np.abs(self._levels - self._levels[:, None]))
+            self._vertical_extension = _extension(between, energy)
+        horizontal = self._taper.weights(sites, self._landmarks) @ self._extension
+        self.at_state = self._combine(horizontal[inverse], heights)
 
     def at(self, where: Locations) -> "Modulation":
         """Return the modes' values at other places."""
-        horizontal = self._taper.weights(where.horizontal(), self._sites) @ self._extension
+        horizontal = self._taper.weights(where.horizontal(), self._landmarks) @ self._extension
         return self._combine(horizontal, where.log_pressure)
 
     def _combine(self, horizontal: Array, heights: Array) -> "Modulation":
         vertical = np.ones((len(heights), 1))
         if self._vertical:
-            # What has no height is correlated with every level alike, as far as a root allows.
-            weights = np.ones((len(heights), len(self._levels)))
-            known = ~np.isnan(heights)
-            weights[known] = self._vertical(np.abs(heights[known, None] - self._levels))
+            weights = self._vertical(np.abs(heights[:, None] - self._levels))
             vertical = weights @ self._vertical_extension
         return Modulation(_unit_rows(horizontal), _unit_rows(vertical))
 
@@ -86,28 +86,29 @@ def _cached(taper: Taper, locations: Locations, energy: float) -> Modes:
     return Modes(Localizer(taper, locations), energy)
 
 
-def _leading(matrix: Any, energy: float) -> tuple[Array, Array]:
-    """Return the largest positive eigenvalues holding `energy` of the trace, and their vectors."""
-    from scipy.sparse.linalg import eigsh
+def _landmarks(sites: Locations, taper: Taper) -> Locations:
+    """Return sites that cover the rest evenly, each the farthest from those before it."""
+    chosen, gaps = [0], sites.distance(sites[0])
+    while (cover := float(taper(gaps.max()))) < _GOOD_COVER and len(chosen) < _MOST_LANDMARKS:
+        chosen.append(int(gaps.argmax()))
+        np.minimum(gaps, sites.distance(sites[chosen[-1]]), out=gaps)
+    if cover < _LEAST_COVER:
+        raise ValueError(
+            f"a cutoff of {taper.cutoff:g} is too short for this domain: modulation would need "
+            "thousands of modes. Use a longer one, or LETKF, EnPSAS or Local4DVar"
+        )
+    return sites[chosen]
 
-    size, count = matrix.shape[0], 64
-    while True:
-        whole = size <= max(_DENSE_SITES, 4 * count)
-        if whole:
-            values, vectors = np.linalg.eigh(
-                matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-            )
-        else:
-            values, vectors = eigsh(matrix, count, which="LA", v0=np.cos(np.arange(size) ** 2))
-        values, vectors = values[::-1], vectors[:, ::-1]
-        last = int(np.searchsorted(np.cumsum(np.maximum(values, 0)), energy * size))
-        if whole or last < count - 1:
-            break
-        count = max(2 * count, int(1.3 * count * energy * size / values.sum()))
+
+def _extension(matrix: Array, energy: float) -> Array:
+    """Return E Λ^(-½) for the largest positive eigenvalues that hold `energy` of the trace."""
+    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = values[::-1], vectors[:, ::-1]
+    last = int(np.searchsorted(np.cumsum(np.maximum(values, 0)), energy * len(values)))
     # Equal eigenvalues stay together, or the result would depend on how the sites are numbered.
     floor = _NEGLIGIBLE * values[0]
     kept = values > max(values[min(last, len(values) - 1)] - floor, floor)
-    return values[kept], vectors[:, kept]
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]))
 
 
 def _unit_rows(matrix: Array) -> Array:

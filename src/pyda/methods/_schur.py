@@ -10,7 +10,8 @@ from numpy.polynomial import chebyshev
 from scipy import linalg
 
 from pyda._checks import Array
-from pyda.localization import Localizer, Locations
+from pyda.localization import Locations
+from pyda.methods._placement import INDEFINITE, Placement
 from pyda.observations import Batch
 from pyda.optimize._conjugate_gradients import conjugate_gradients
 
@@ -24,7 +25,7 @@ _TOLERANCE = 1e-11
 class SchurUpdate:
     """Adds ``coefficients @ ρ∘(YᵀA)`` to an ensemble whose anomalies are A."""
 
-    localizer: Localizer
+    localizer: Placement
     where: Locations
     anomalies: Array
     coefficients: Array
@@ -38,12 +39,13 @@ class SchurUpdate:
 class SchurGain:
     """Functions of D = R^(-½) ρ∘(HPHᵀ) R^(-T/2), given the anomalies of the predicted values.
 
-    A taper that is not positive definite can give D negative eigenvalues. They are taken as zero.
+    A taper that is not positive definite can give D negative eigenvalues. Near −1 they would
+    make the gain explode, so any below −½ is an error.
     """
 
-    def __init__(self, localizer: Localizer, anomalies: Array, batch: Batch) -> None:
+    def __init__(self, localizer: Placement, anomalies: Array, batch: Batch) -> None:
         self._localizer, self._batch = localizer, batch
-        self._where = batch.locations(localizer.locations)
+        self._where = localizer.where(batch)
         self._anomalies = anomalies / (len(anomalies) - 1)
         root = anomalies / np.sqrt(len(anomalies) - 1)
         root = batch.cov.whiten(root) if batch.independent else root
@@ -51,7 +53,7 @@ class SchurGain:
         weights, counts = localizer.taper.weights(sites, sites), np.bincount(inverse)
         share = counts @ (weights.astype(bool) @ counts) / inverse.size**2
         large = inverse.size > _DENSE_SIZE and share < _DENSE_SHARE
-        self._sparse = large and batch.independent and localizer.taper.definite
+        self._sparse = large and batch.independent and localizer.definite
         self._matrix: Any
         if self._sparse:
             self._matrix = localizer.schur_products(root, self._where)
@@ -60,6 +62,11 @@ class SchurGain:
             self._matrix *= weights.toarray()[np.ix_(inverse, inverse)]
         if not batch.independent:
             self._matrix = batch.cov.whiten(batch.cov.whiten(self._matrix).T)
+
+        if not localizer.definite:
+            margin = self._matrix + np.eye(inverse.size) / 2
+            if linalg.lapack.dpotrf(margin, clean=False)[1]:
+                raise ValueError(f"at time {batch.time:g}, {INDEFINITE}")
 
     def solve(self, rows: Array) -> Array:
         """Return (I + D)⁻¹ v for each row v."""
@@ -70,7 +77,7 @@ class SchurGain:
             )
             if found.converged:
                 return found.rows
-        elif self._localizer.taper.definite:
+        else:
             shifted = self._matrix + np.eye(len(self._matrix))
             factor, failed = linalg.lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)
             if not failed:
@@ -103,14 +110,14 @@ class SchurGain:
     def _spectrum(self) -> tuple[Array, Array]:
         """D's eigenvalues and vectors; those of zero are left out where values crowd together."""
         size = len(self._matrix)
-        if self._localizer.taper.definite and size > _DENSE_SIZE:
+        if self._localizer.definite and size > _DENSE_SIZE:
             factor, order, rank, _ = linalg.lapack.dpstrf(self._matrix.T)
             if 0 < rank < size / 3:
                 root = np.triu(factor[:rank])[:, np.argsort(order)]
                 _, singular, vectors = np.linalg.svd(root, full_matrices=False)
                 return singular**2, vectors.T
         eigenvalues, vectors = np.linalg.eigh(self._matrix)
-        return np.maximum(eigenvalues, 0), vectors
+        return np.maximum(eigenvalues, 0 if self._localizer.definite else -0.5), vectors
 
     def _times(self, rows: Array) -> Array:
         return np.asarray((self._matrix @ rows.T).T)

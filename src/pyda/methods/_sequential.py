@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from pyda import _checks, kernels
 from pyda._checks import Array
 from pyda.innovations import Departure
-from pyda.localization import Localizer
 from pyda.methods._method import Estimate, Method, Outcome, combine
+from pyda.methods._placement import Placement
 from pyda.methods._sampling import draw_ensemble, draw_errors
 from pyda.methods._smoothing import Analysis, Update
 from pyda.methods._window import Window
@@ -29,7 +29,7 @@ class Run:
 
     def __init__(self, method: "Sequential", window: Window, rng: Generator) -> None:
         self.window, self.rng = window, rng
-        self.localizer: Localizer | None = method._localizer(window)
+        self.localizer: Placement | None = method._localizer(window)
         self.inflater = Inflater(method.inflation, window)
         self.departures: list[Departure | None] = [None] * len(window)
         self.conditions = [np.nan] * len(window)
@@ -87,6 +87,10 @@ class Sequential(Method):
     def _update(self, ensemble: Array, predicted: Array, batch: Batch, run: Run) -> Update | None:
         """Analyse `ensemble` in place. Return the update if it can serve for earlier times too."""
 
+    def _variance(self, ensemble: Array, sampled: Array, batch: Batch, run: Run) -> Array:
+        """Return the forecast variance of the values, of which `sampled` is the members'."""
+        return sampled
+
     def _ensembles(self, analyses: Iterator[Analysis], run: Run) -> Iterator[Array]:
         """Yield the ensemble that is reported for each time."""
         return (ensemble for ensemble, _ in analyses)
@@ -123,7 +127,9 @@ class Sequential(Method):
         run.inflater.before(ensemble, run.rng)
         predicted = batch.predict(run.confine(ensemble))
         mean, spread = kernels.moments(predicted)
-        departure, accepted = run.screen(batch, mean, spread**2)
+        departure, accepted = run.screen(
+            batch, mean, self._variance(ensemble, spread**2, batch, run)
+        )
         update = None
         if accepted:
             predicted = predicted if accepted is batch else predicted[:, departure.used]

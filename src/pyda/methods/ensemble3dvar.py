@@ -13,11 +13,13 @@ import numpy as np
 
 from pyda import _checks, kernels
 from pyda._checks import Array
-from pyda.localization import Localizer, Taper
+from pyda.localization import Taper
 from pyda.methods._cost import Iterate
 from pyda.methods._differences import CENTRAL_TAU, Tangent
 from pyda.methods._formulations import MemberWeights, ModulatedWeights
 from pyda.methods._method import require_independent_errors
+from pyda.methods._modulation import modes_of
+from pyda.methods._placement import Placement
 from pyda.methods._schur import SchurGain
 from pyda.methods._sequential import Run
 from pyda.methods._variational3d import Variational3D
@@ -102,16 +104,17 @@ class En3DVar(_Ensemble3DVar):
         super().__post_init__()
         _checks.fraction("energy", self.energy)
 
-    def _check_localized(self, window: Window, localizer: Localizer) -> None:
+    def _check_localized(self, window: Window, localizer: Placement) -> None:
         super()._check_localized(window, localizer)
         require_independent_errors(self, window)
+        modes_of(localizer, self.energy)
 
     def _formulate(
         self, root: Array, changes: Sensitivity, batch: Batch, run: Run
     ) -> MemberWeights:
         if run.localizer is None:
             return _Weights(root, changes)
-        where = batch.locations(run.localizer.locations)
+        where = run.localizer.where(batch)
         return ModulatedWeights(root, changes, run.localizer, where, self.energy)
 
 
@@ -266,11 +269,11 @@ class _LocalizedDual(MemberWeights):
     approximate = True
 
     def __init__(
-        self, root: Array, sensitivity: Sensitivity, batch: Batch, localizer: Localizer
+        self, root: Array, sensitivity: Sensitivity, batch: Batch, localizer: Placement
     ) -> None:
         super().__init__(root, sensitivity)
         self._batch, self._localizer = batch, localizer
-        self._where = batch.locations(localizer.locations)
+        self._where = localizer.where(batch)
         self._taper = localizer.taper.weights(self._where, self._where)
         self.size = len(root) * len(self._where)
 

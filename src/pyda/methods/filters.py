@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.random import Generator
 
 from pyda import _checks, kernels
 from pyda._checks import Array, Indices
-from pyda.localization import Localizer, Taper
+from pyda.localization import Taper
 from pyda.methods._method import require_independent_errors
+from pyda.methods._placement import Placement
 from pyda.methods._sampling import random_rotation, white_noise
 from pyda.methods._schur import SchurGain
 from pyda.methods._sequential import Run, Sequential
@@ -34,7 +36,7 @@ def perturbed_transform(predicted: Array, batch: Batch, rng: Generator) -> kerne
 
 
 def perturbed_update(
-    predicted: Array, batch: Batch, localizer: Localizer | None, rng: Generator
+    predicted: Array, batch: Batch, localizer: Placement | None, rng: Generator
 ) -> Update:
     """Return the EnKF's update, localized by Schur products if there is a localizer."""
     if localizer is None:
@@ -46,13 +48,13 @@ def perturbed_update(
 
 
 def square_root_update(
-    ensemble: Array, predicted: Array, values: Array, batch: Batch, localizer: Localizer | None
+    ensemble: Array, predicted: Array, values: Array, batch: Batch, localizer: Placement | None
 ) -> None:
     """Make the ETKF's analysis in place, or with a localizer the LETKF's."""
     if localizer is None:
         kernels.etkf(ensemble, predicted, values, batch.cov, out=ensemble)
     else:
-        where = batch.locations(localizer.locations)
+        where = localizer.where(batch)
         localizer.letkf(ensemble, predicted, values, batch.cov.variances, where, out=ensemble)
 
 
@@ -146,12 +148,14 @@ class LETKF(ETKF):
 
     localization: Taper
 
+    _tapers_covariance: ClassVar[bool] = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self._taper is None:
             raise ValueError("LETKF needs a localization, as pyda.GaspariCohn(8); ETKF is global")
 
-    def _check_localized(self, window: Window, localizer: Localizer) -> None:
+    def _check_localized(self, window: Window, localizer: Placement) -> None:
         super()._check_localized(window, localizer)
         require_independent_errors(self, window)
 

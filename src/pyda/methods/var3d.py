@@ -1,32 +1,37 @@
 """3D-Var with a static or hybrid background covariance."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.random import Generator
-from scipy.linalg import solve_triangular
+from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from pyda import _checks, kernels
 from pyda._checks import Array
 from pyda.covariance import CovarianceLike
 from pyda.localization import Taper
 from pyda.methods._background import Background, Term, covariance_of
+from pyda.methods._cost import Iterate
 from pyda.methods._differences import CENTRAL_TAU, Tangent
 from pyda.methods._formulations import Persistent
 from pyda.methods._method import Estimate
-from pyda.methods._sampling import orthonormalize, white_noise
+from pyda.methods._placement import INDEFINITE, Placement
+from pyda.methods._sampling import white_noise
 from pyda.methods._sequential import Run
 from pyda.methods._square_root import spread_of
 from pyda.methods._variational3d import Variational3D
 from pyda.methods._window import Window
 from pyda.methods.inflation import schemes
 from pyda.observations import Batch
+from pyda.optimize._conjugate_gradients import conjugate_gradients
 from pyda.problem import Gaussian, Prior
 
-# The exact spread takes an m × n array. Above this many numbers, only part of it is formed.
-_MOST_FOR_SPREAD = 20_000_000
-_ANOMALY_TOLERANCE = 1e-9
+# Up to these sizes H B is formed, which gives a direct solve and the exact spread.
+_MOST_VALUES = 4000
+_MOST_IN_CROSS = 40_000_000
+_ANOMALY_TOLERANCE = 1e-6
 
 
 class _StaticRun(Run):
@@ -37,7 +42,7 @@ class _StaticRun(Run):
 class Var3D(Variational3D):
     """3D-Var: at each time, minimise J with the same background covariance B.
 
-    B is only ever applied to vectors. Without members, one state is cycled, and `Result.ensemble`
+    B is never formed or inverted. Without members, one state is cycled, and `Result.ensemble`
     has that one row. With them, each member is analysed with the same gain and perturbed
     observations, and their covariance P can join B as a hybrid, (1 − β) B + β ρ∘P.
 
@@ -83,8 +88,10 @@ class Var3D(Variational3D):
         if self.localization and not (self.ensemble_weight or from_ensemble):
             raise ValueError("localization acts on an ensemble's covariance: set ensemble_weight")
 
-    def _check_localized(self, window: Window, localizer: Any) -> None:
-        """Ask nothing of the observations: the taper acts between entries of the state."""
+    def _check_localized(self, window: Window, localizer: Placement) -> None:
+        # Nothing is asked of the observations: the taper acts between entries of the state.
+        if not localizer.taper.definite:
+            raise ValueError(INDEFINITE)
 
     def _single(self, prior: Prior) -> bool:
         return isinstance(prior, Gaussian) and self.members is None
@@ -100,6 +107,13 @@ class Var3D(Variational3D):
         if isinstance(prior, Gaussian) and self.members is None:
             return self._cycle_one(prior.mean, run)
         return self._filter(run, prior)
+
+    def _variance(self, ensemble: Array, sampled: Array, batch: Batch, run: Any) -> Array:
+        static = Background([(run.inflater.factor**2, run.static)])
+        tangent = Tangent(run.window, CENTRAL_TAU, central=True)
+        jacobian = tangent.jacobian(run.index, ensemble.mean(axis=0), static.spread)
+        weight = self.ensemble_weight
+        return (1 - weight) * _observed_variance(jacobian, static) + weight * sampled
 
     def _update(self, ensemble: Array, predicted: Array, batch: Batch, run: Any) -> None:
         terms = [((1 - self.ensemble_weight) * run.inflater.factor**2, run.static)]
@@ -117,12 +131,14 @@ class Var3D(Variational3D):
     ) -> tuple[Array, Persistent]:
         instant, spread = run.window.instant(run.index, batch), background.spread
         tangent = Tangent(instant, CENTRAL_TAU, central=True)
-        formulation = Persistent(
-            background.apply,
-            mean.size,
-            lambda iterate: tangent.jacobian(0, iterate.trajectory[0], spread),
-            batch.cov,
-        )
+
+        def jacobian(iterate: Iterate) -> Any:
+            return tangent.jacobian(0, iterate.trajectory[0], spread)
+
+        if _affordable(batch.values.size, mean.size):
+            formulation: Persistent = _Direct(background, jacobian, batch)
+        else:
+            formulation = Persistent(background.apply, mean.size, jacobian, batch.cov)
         return self._minimize(instant, mean, formulation, run), formulation
 
     def _cycle_one(self, state: Array, run: _StaticRun) -> Estimate:
@@ -139,33 +155,58 @@ class Var3D(Variational3D):
                 departure, accepted = run.screen(batch, batch.predict(state[None])[0], variance)
                 if accepted:
                     state[:], gain = self._analysis(state.copy(), background, accepted, run)
-                    spread[i] = _analysis_spread(gain, background, accepted.values.size)
+                    spread[i] = gain.spread() if isinstance(gain, _Direct) else np.nan
                 run.record(departure, batch, run.confine(state))
-        return run.estimate(mean, spread, mean[-1:].copy())
+        estimate = run.estimate(mean, spread, mean[-1:].copy())
+        if np.isnan(spread).any():
+            note = f"{estimate.outcome.message} At this size the spread needs members, and is NaN."
+            estimate = replace(estimate, outcome=replace(estimate.outcome, message=note))
+        return estimate
+
+
+def _affordable(m: int, n: int) -> bool:
+    return m <= _MOST_VALUES and m * n <= _MOST_IN_CROSS
 
 
 def _observed_variance(jacobian: Any, background: Background) -> Array:
     """Return the diagonal of H B Hᵀ; if that is costly, a bound that is close for interpolation."""
-    if np.prod(jacobian.shape) > _MOST_FOR_SPREAD or jacobian.nnz == jacobian.shape[0]:
+    if np.diff(jacobian.indptr).max() <= 1 or not _affordable(*jacobian.shape):
         return np.asarray((abs(jacobian) @ background.spread) ** 2)
-    rows = jacobian.toarray()
-    return np.asarray((rows * background.apply(rows)).sum(axis=1))
+    return np.asarray(jacobian.multiply(background.cross(jacobian)).sum(axis=1))
 
 
-def _analysis_spread(gain: Persistent, background: Background, count: int) -> Array:
-    """Return the root of the diagonal of B − B Hᵀ (H B Hᵀ + R)⁻¹ H B.
+class _Direct(Persistent):
+    """Forms G B, with G = R^(-½) H, and factorises I + G B Gᵀ, so that no solve iterates."""
 
-    A large problem counts only the leading combinations of its observations, which gives an upper
-    bound.
-    """
-    spread = background.spread
-    most = max(_MOST_FOR_SPREAD // max(spread.size, count), 4)
-    if count <= most:
-        basis = np.eye(count)
-    else:
-        probes = np.random.default_rng(0).standard_normal((most, count))
-        basis = orthonormalize(gain.observe(gain.transpose(probes)).T).T
-    images = background.apply(gain.backward(basis))
-    factor = np.linalg.cholesky(np.eye(len(basis)) + gain.forward(images) @ basis.T)
-    explained = spread_of(solve_triangular(factor, images, lower=True))
-    return np.sqrt(np.maximum(spread**2 - explained**2, 0))
+    def __init__(
+        self, background: Background, jacobian: Callable[[Iterate], Any], batch: Batch
+    ) -> None:
+        super().__init__(background.apply, background.spread.size, jacobian, batch.cov)
+        self._background, self._batch, self._factor = background, batch, np.empty(0)
+
+    def linearize(self, iterate: Iterate) -> None:
+        if self._factor.size and self._batch.linear:
+            return
+        super().linearize(iterate)
+        self._cross = self._batch.cov._whiten(self._background.cross(self.matrix).T).T
+        system = self.forward(self._cross) + np.eye(len(self._cross))
+        self._factor, failed = lapack.dpotrf(system, lower=True)
+        if failed:
+            raise ValueError(f"H B Hᵀ + R is not positive definite. Perhaps {INDEFINITE}")
+        probe = np.cos(np.arange(len(system)) ** 2)[None]
+        lanczos = conjugate_gradients(lambda rows: rows @ system, probe, 1e-9, max_iterations=20)
+        self.condition = lanczos.largest_eigenvalue()
+
+    def transpose(self, misfits: Array) -> Array:
+        return np.hstack([self.backward(misfits), misfits @ self._cross])
+
+    def perturb(self, innovations: Array, tolerance: float) -> Array:
+        return self.transpose(cho_solve((self._factor, True), innovations.T).T)
+
+    def descend(self, control: Array, misfit: Array) -> Array:
+        return self.perturb(self.observe(control) - misfit, 0.0) - control
+
+    def spread(self) -> Array:
+        """Return the root of the diagonal of B − B Gᵀ (I + G B Gᵀ)⁻¹ G B."""
+        explained = spread_of(solve_triangular(self._factor, self._cross, lower=True))
+        return np.sqrt(np.maximum(self._background.spread**2 - explained**2, 0))

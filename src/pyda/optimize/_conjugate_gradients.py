@@ -15,10 +15,15 @@ def row_products(a: Array, b: Array) -> Array:
 
 
 class Solution(NamedTuple):
-    """The solutions as rows, and the step lengths and ratios of the first row's iterations."""
+    """The solutions as rows, and the step lengths and ratios of the first row's iterations.
+
+    `norms` are the residuals' squared norms. One that is clearly negative shows that the inner
+    product is none.
+    """
 
     rows: Array
     converged: bool
+    norms: Array
     lengths: list[float]
     ratios: list[float]
 
@@ -57,11 +62,11 @@ def conjugate_gradients(
         length = np.divide(norms, curvature, out=np.zeros_like(norms), where=active)
         solution += length[:, None] * direction
         residual -= length[:, None] * image
-        previous, norms = norms, np.maximum(dot(residual, residual), 0)
+        previous, norms = norms, dot(residual, residual)
         ratio = np.divide(norms, previous, out=np.zeros_like(norms), where=active)
         direction *= ratio[:, None]
         direction += residual
         if active[0]:
             lengths.append(float(length[0]))
             ratios.append(float(ratio[0]))
-    return Solution(solution, bool(np.all(norms <= goal)), lengths, ratios)
+    return Solution(solution, bool(np.all(norms <= goal)), norms, lengths, ratios)

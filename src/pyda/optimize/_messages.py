@@ -3,7 +3,7 @@
 
 def converged(remaining: float) -> str:
     """Report convergence, with the decrease that the last model still predicted."""
-    return f"Converged: the last linearisation put the minimum only {remaining:.2g} lower."
+    return f"Converged: the last linearisation put the minimum only {abs(remaining):.2g} lower."
 
 
 def out_of_iterations() -> str:
