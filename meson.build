@@ -20,6 +20,7 @@ kernels = files(
   'src/fortran/ensemble.f90',
   'src/fortran/graded.f90',
   'src/fortran/inverse_root.f90',
+  'src/fortran/jacobian.f90',
   'src/fortran/lapack.f90',
   'src/fortran/legendre.f90',
   'src/fortran/letkf.f90',
@@ -27,8 +28,10 @@ kernels = files(
   'src/fortran/local_problem.f90',
   'src/fortran/lorenz63.f90',
   'src/fortran/lorenz96.f90',
+  'src/fortran/nearest.f90',
   'src/fortran/neighbours.f90',
   'src/fortran/products.f90',
+  'src/fortran/regression.f90',
   'src/fortran/schur.f90',
   'src/fortran/sites.f90',
   'src/fortran/spectrum.f90',
@@ -44,6 +47,7 @@ wrappers = files(
   'src/fortran/python/local_api.f90',
   'src/fortran/python/lorenz_api.f90',
   'src/fortran/python/neighbours_api.f90',
+  'src/fortran/python/regression_api.f90',
   'src/fortran/python/transform_api.f90',
 )
 

@@ -8,10 +8,10 @@ module pyda_tree
     use pyda_base, only: dp, long
     implicit none (type, external)
     private
-    public :: build_tree, find_within, tree_nodes
+    public :: box_square, build_tree, find_within, leaf_squares, node_points, tree_nodes
 
     ! The most points in a leaf. Testing them in vectors is cheaper than another level of boxes.
-    integer, parameter :: leaf_size = 32
+    integer, parameter, public :: leaf_size = 32
 
 contains
 
@@ -72,38 +72,20 @@ contains
         real(dp), contiguous, intent(inout) :: distances(:)
         integer(long), intent(inout) :: found
 
-        real(dp) :: squares(leaf_size), square, below, above, gap
+        real(dp) :: squares(leaf_size)
         integer(long) :: leaves, node, skip, before
-        integer :: axis, length, i
+        integer :: length, i
 
         leaves = (size(boxes, 3, long) + 1) / 2
         before = found
         node = 1
         do
-            square = 0
-            do axis = 1, size(centre)
-                below = boxes(axis, 1, node) - centre(axis)
-                above = centre(axis) - boxes(axis, 2, node)
-                ! Straight to the nearer face, or round the period to the farther one.
-                gap = min(max(below, above, 0.0_dp), period(axis) + min(below, above))
-                square = square + gap**2
-            end do
-
-            if (square <= radius**2) then
+            if (box_square(boxes, node, period, centre) <= radius**2) then
                 if (node < leaves) then
                     node = 2 * node
                     cycle
                 end if
-                skip = part_start(node - leaves, leaves, size(order, kind=long))
-                length = int(part_start(node - leaves + 1, leaves, size(order, kind=long)) - skip)
-                squares = 0
-                do axis = 1, size(centre)
-                    !$omp simd private(gap)
-                    do i = 1, length
-                        gap = abs(sorted(skip + i, axis) - centre(axis))
-                        squares(i) = squares(i) + min(gap, period(axis) - gap)**2
-                    end do
-                end do
+                call leaf_squares(sorted, node, period, centre, skip, length, squares)
                 ! Writing every point, and keeping some, spares a branch that cannot be predicted.
                 do i = 1, length
                     indices(found + 1) = order(skip + i)
@@ -118,6 +100,59 @@ contains
         end do
         distances(before + 1:found) = sqrt(distances(before + 1:found))
     end subroutine find_within
+
+    !> The square of the least distance from `centre` to a node's box.
+    pure real(dp) function box_square(boxes, node, period, centre) result(square)
+        real(dp), contiguous, intent(in) :: boxes(:, :, :), period(:), centre(:)
+        integer(long), intent(in) :: node
+
+        real(dp) :: below, above
+        integer :: axis
+
+        square = 0
+        do axis = 1, size(centre)
+            below = boxes(axis, 1, node) - centre(axis)
+            above = centre(axis) - boxes(axis, 2, node)
+            ! Straight to the nearer face, or round the period to the farther one.
+            square = square + min(max(below, above, 0.0_dp), period(axis) + min(below, above))**2
+        end do
+    end function box_square
+
+    !> The squared distances from `centre` to a leaf's points: `length` of them, after `skip`.
+    pure subroutine leaf_squares(sorted, leaf, period, centre, skip, length, squares)
+        real(dp), contiguous, intent(in) :: sorted(:, :), period(:), centre(:)
+        integer(long), intent(in) :: leaf
+        integer(long), intent(out) :: skip
+        integer, intent(out) :: length
+        real(dp), intent(out) :: squares(leaf_size)
+
+        real(dp) :: gap
+        integer(long) :: points
+        integer :: axis, i
+
+        call node_points(leaf, size(sorted, 1, long), skip, points)
+        length = int(points)
+        squares = 0
+        do axis = 1, size(centre)
+            !$omp simd private(gap)
+            do i = 1, length
+                gap = abs(sorted(skip + i, axis) - centre(axis))
+                squares(i) = squares(i) + min(gap, period(axis) - gap)**2
+            end do
+        end do
+    end subroutine leaf_squares
+
+    !> How many of the tree's m points precede a node's, and how many it has.
+    pure subroutine node_points(node, m, skip, points)
+        integer(long), intent(in) :: node, m
+        integer(long), intent(out) :: skip, points
+
+        integer(long) :: width
+
+        width = shiftl(1_long, bit_size(node) - 1 - leadz(node))
+        skip = part_start(node - width, width, m)
+        points = part_start(node - width + 1, width, m) - skip
+    end subroutine node_points
 
     !> How many of m points precede a part, counted from 0, of `parts`, which is a power of two.
     pure integer(long) function part_start(part, parts, m)

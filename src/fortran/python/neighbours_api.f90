@@ -3,7 +3,7 @@ module neighbours_api
     use, intrinsic :: iso_c_binding, only: c_double, c_int64_t
     implicit none (type, external)
     private
-    public :: build, count_nodes, search, taper
+    public :: build, count_nodes, crowd, nearest_points, search, taper
 
 contains
 
@@ -46,6 +46,36 @@ contains
         call find_neighbours(sorted, order, boxes, period, centres, radius, threads, indptr, &
                              indices, distances, rows, status)
     end subroutine search
+
+    subroutine nearest_points(d, m, nodes, n, sorted, order, boxes, period, levels, centres, &
+                              centre_levels, radius, slack, most, threads, indices, distances, &
+                              counts)
+        use pyda_nearest, only: find_nearest
+        !f2py threadsafe
+        !f2py intent(hide) d, m, nodes, n
+        integer(c_int64_t), intent(in) :: d, m, nodes, n, most, order(m)
+        real(c_double), intent(in) :: sorted(m, d), boxes(d, 2, nodes), period(d), levels(m)
+        real(c_double), intent(in) :: centres(d, n), centre_levels(n), radius, slack
+        integer, intent(in) :: threads
+        integer, intent(out) :: indices(most, n), counts(n)
+        real(c_double), intent(out) :: distances(most, n)
+
+        call find_nearest(sorted, order, boxes, period, levels, centres, centre_levels, radius, &
+                          slack, threads, indices, distances, counts)
+    end subroutine nearest_points
+
+    subroutine crowd(d, m, nodes, n, sorted, boxes, period, centres, radius, threads, most)
+        use pyda_nearest, only: most_within
+        !f2py threadsafe
+        !f2py intent(hide) d, m, nodes, n
+        integer(c_int64_t), intent(in) :: d, m, nodes, n
+        real(c_double), intent(in) :: sorted(m, d), boxes(d, 2, nodes), period(d), centres(d, n)
+        real(c_double), intent(in) :: radius
+        integer, intent(in) :: threads
+        integer(c_int64_t), intent(out) :: most
+
+        most = most_within(sorted, boxes, period, centres, radius, threads)
+    end subroutine crowd
 
     subroutine taper(p, distances, cutoff, weights)
         use pyda_neighbours, only: gaspari_cohn

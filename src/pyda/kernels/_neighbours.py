@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pyda._checks import Array, Indices
 from pyda.kernels._extension import check, extension
@@ -40,6 +41,34 @@ def pairs_within(
             indices, distances = indices.copy(), distances.copy()
         yield np.arange(start, start + rows), indptr[: rows + 1].astype(np.intp), indices, distances
         start += rows
+
+
+class Tree:
+    """A search tree of m points, shape (m, d), for the nearest ones. There is at least one."""
+
+    def __init__(self, points: Array, period: Array) -> None:
+        api = extension.neighbours_api
+        self._sorted, self._order, self._boxes = api.build(points.T, api.count_nodes(len(points)))
+        self._period = period
+
+    def nearest(
+        self, centres: Array, most: int, radius: float, levels: tuple[Array, Array], slack: float
+    ) -> tuple[NDArray[np.int32], Array, NDArray[np.int32]]:
+        """Return the indices, distances and counts of the points nearest to each centre.
+
+        Distances within a factor `slack` tie. Ties go by the gap between `levels`, which holds the
+        points' and then the centres', and then by index. Unused places hold -1 and 0.
+        """
+        tree = self._sorted, self._order, self._boxes, self._period
+        indices, distances, counts = extension.neighbours_api.nearest_points(
+            *tree, levels[0], centres.T, levels[1], radius, slack, most, get_threads()
+        )
+        return indices.T, distances.T, counts
+
+    def most_within(self, centres: Array, radius: float) -> int:
+        """Return the largest number of points within `radius` of one centre."""
+        tree = self._sorted, self._boxes, self._period
+        return int(extension.neighbours_api.crowd(*tree, centres.T, radius, get_threads()))
 
 
 def gaspari_cohn(distances: Array, cutoff: float) -> Array:
