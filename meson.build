@@ -30,6 +30,7 @@ kernels = files(
   'src/fortran/lorenz96.f90',
   'src/fortran/nearest.f90',
   'src/fortran/neighbours.f90',
+  'src/fortran/prefix_fit.f90',
   'src/fortran/products.f90',
   'src/fortran/regression.f90',
   'src/fortran/schur.f90',
@@ -54,6 +55,7 @@ wrappers = files(
 # No -ffast-math: it hides NaN, and flushes subnormal numbers in the whole process.
 fortran_args = fc.get_supported_arguments(
   '-fno-trapping-math', '-fopenmp-simd', '-frecursive', '-funroll-loops', '-Werror=trampolines',
+  '-fno-semantic-interposition',  # lets a shared library inline its own public procedures
   '-Wno-maybe-uninitialized',  # false alarms after allocate(stat=)
 )
 if get_option('checks')

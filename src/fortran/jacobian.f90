@@ -5,6 +5,7 @@
 !> `values`. On a grid the columns of one place are mostly consecutive. Then runs(j, s) is the first
 !> of them, and the product needs neither the indices nor a gather. Otherwise it is 0.
 module pyda_jacobian
+    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc
     use pyda_base, only: dp, long, out_of_memory, pieces, success, team_size
     implicit none (type, external)
     private
@@ -69,20 +70,23 @@ contains
         subroutine take_panels(status)
             integer, intent(out) :: status
 
-            real(dp), allocatable :: interleaved(:, :)
-            integer(long) :: first, last
+            real(dp), allocatable, target :: room(:)
+            integer(long) :: n, start, first, last
 
-            allocate (interleaved(panel, merge(size(y, 1), size(x, 1), transposed)), stat=status)
+            n = merge(size(y, 1, long), size(x, 1, long), transposed)
+            allocate (room(panel * (n + 1)), stat=status)
             if (status /= 0) status = out_of_memory
             !$omp do schedule(dynamic)
             do first = 1, k, panel
                 if (status /= success) cycle
                 last = min(first + panel - 1, k)
+                ! Begin on a cache line, so that no entry's panel straddles two.
+                start = 1 + modulo(-transfer(c_loc(room), 0_c_intptr_t) / 8, int(panel, c_intptr_t))
                 if (transposed) then
-                    call scatter_panel(values, columns, x(:, first:last), interleaved, &
+                    call scatter_panel(values, columns, x(:, first:last), room(start:), &
                                        y(:, first:last))
                 else
-                    call gather_panel(values, columns, x(:, first:last), interleaved, &
+                    call gather_panel(values, columns, x(:, first:last), room(start:), &
                                       y(:, first:last))
                 end if
             end do
@@ -148,26 +152,20 @@ contains
         real(dp), intent(out) :: interleaved(panel, size(x, 1))
         real(dp), contiguous, intent(out) :: y(:, :)
 
-        ! Rows summed side by side, to hide the latency of each one's additions.
-        integer, parameter :: group = 4
-        real(dp) :: sums(panel, group), tile(panel, lanes)
-        integer :: slice, skip, rows, i, j, r, v
+        real(dp) :: tile(panel, lanes)
+        integer :: slice, skip, rows, column, i, j, v
 
         call interleave(x, 0, size(x, 1), interleaved)
         do slice = 1, size(values, 3)
-            do i = 0, lanes - 1, group
-                sums = 0
-                do j = 1, size(values, 2)
-                    !GCC$ unroll 4
-                    do r = 1, group
-                        !$omp simd
-                        do v = 1, panel
-                            sums(v, r) = sums(v, r) + values(i + r, j, slice) &
-                                         * interleaved(v, columns(i + r, j, slice))
-                        end do
+            tile = 0
+            do j = 1, size(values, 2)
+                do i = 1, lanes
+                    column = columns(i, j, slice)
+                    !$omp simd
+                    do v = 1, panel
+                        tile(v, i) = tile(v, i) + values(i, j, slice) * interleaved(v, column)
                     end do
                 end do
-                tile(:, i + 1:i + group) = sums
             end do
             skip = (slice - 1) * lanes
             rows = min(lanes, size(y, 1) - skip)
@@ -190,8 +188,8 @@ contains
             skip = (slice - 1) * lanes
             rows = min(lanes, size(x, 1) - skip)
             call interleave(x, skip, rows, tile)
-            do i = 1, rows
-                do j = 1, size(values, 2)
+            do j = 1, size(values, 2)
+                do i = 1, rows
                     column = columns(i, j, slice)
                     !$omp simd
                     do v = 1, panel

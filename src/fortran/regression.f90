@@ -1,23 +1,14 @@
-!> Many small least-squares problems, min |y - X b|, solved for every prefix of X's columns at once.
+!> Local regression: each output's differences on the perturbations of its stencil's entries.
 !>
-!> X holds the perturbations of a stencil's entries. With X^T X = L L^T, the factor that is kept is
-!> W = L^-1, by rows, packed. Its leading k rows are the factor of the first k entries, so with
-!> z = W X^T y their solution is W(:k, :k)^T z(:k), and entry k lowers the squared residual by
-!> z(k)^2. White noise is well conditioned, which makes it safe to do without Q.
-!>
-!> Members are padded as in `pyda_tiles`, results are laid out as in `pyda_jacobian`, and indices
-!> are counted from 0.
+!> One stencil's problem is in `pyda_prefix_fit`. Results are laid out as in `pyda_jacobian`.
 module pyda_regression
     use pyda_base, only: dp, is_finite, long, not_finite, out_of_memory, success, team_size
     use pyda_jacobian, only: lanes
-    use pyda_tiles, only: dot
+    use pyda_prefix_fit, only: factorise_stencil, regress, squared_residual, times_transpose
+    use pyda_tiles, only: dot, padded
     implicit none (type, external)
     private
     public :: factorise, project_outputs, solve_outputs
-
-    ! A bound on the trace of the inverse of a stencil's correlation matrix. Rounding errors grow
-    ! in proportion, so this keeps them to about 1e-8.
-    real(dp), parameter :: worst_conditioning = 1.0e8_dp
 
 contains
 
@@ -44,31 +35,16 @@ contains
         subroutine take_stencils(status)
             integer, intent(out) :: status
 
-            real(dp), allocatable :: z(:), b(:), squares(:)
-            real(dp) :: pivot, conditioning
-            integer :: width, s, k
+            real(dp), allocatable :: work(:, :)
+            integer :: s
 
-            width = size(indices, 1)
-            allocate (z(width), b(width), squares(width), stat=status)
+            allocate (work(padded(size(indices, 1)), 3), stat=status)
             if (status /= 0) status = out_of_memory
             !$omp do schedule(dynamic, 32)
             do s = 1, size(counts)
                 if (status /= success) cycle
-                conditioning = 0
-                ! Row k of W is the regression of entry k on those before it, scaled by its misfit.
-                do k = 1, counts(s)
-                    associate (x => perturbations(:, indices(k, s) + 1))
-                        call regress(perturbations, indices(:k - 1, s), factors(:, s), x, z, b)
-                        squares(k) = dot(size(x), x, x)
-                    end associate
-                    pivot = squares(k) - sum(z(:k - 1)**2)
-                    if (.not. pivot > tiny(pivot)) exit
-                    b(k) = -1
-                    conditioning = conditioning + sum(squares(:k) * b(:k)**2) / pivot
-                    if (.not. conditioning <= worst_conditioning) exit
-                    factors(packed(k - 1) + 1:packed(k), s) = b(:k) * (-1 / sqrt(pivot))
-                end do
-                counts(s) = k - 1
+                call factorise_stencil(size(perturbations, 1), perturbations, counts(s), &
+                                       indices(:, s), factors(:, s), work)
             end do
         end subroutine take_stencils
 
@@ -105,8 +81,8 @@ contains
             real(dp), allocatable :: y(:, :), b(:)
             integer :: slice, skip, rows, i
 
-            allocate (y(size(perturbations, 1), lanes), b(size(indices, 1)), source=0.0_dp, &
-                      stat=status)
+            allocate (y(size(perturbations, 1), lanes), b(padded(size(indices, 1))), &
+                      source=0.0_dp, stat=status)
             if (status /= 0) status = out_of_memory
             !$omp do schedule(dynamic, 4)
             do slice = 1, size(errors, 2)
@@ -127,7 +103,8 @@ contains
 
         subroutine project(output, y, b, sums)
             integer, intent(in) :: output
-            real(dp), contiguous, intent(inout) :: y(:), b(:), sums(:)
+            real(dp), contiguous, intent(in) :: y(:)
+            real(dp), contiguous, intent(inout) :: b(:), sums(:)
 
             real(dp) :: rss
             integer :: s, length, k
@@ -135,13 +112,10 @@ contains
             s = sites(output) + 1
             length = counts(s)
             associate (z => projections(:, output))
-                call regress(perturbations, indices(:length, s), factors(:, s), y, z, b)
+                call regress(size(y), perturbations, length, indices(:, s), factors(:, s), y, z, b)
                 z(length + 1:) = 0
                 ! From the residual itself, and then upwards: 1 - |z|^2 would cancel.
-                do k = 1, length
-                    y = y - b(k) * perturbations(:, indices(k, s) + 1)
-                end do
-                rss = dot(size(y), y, y)
+                rss = squared_residual(size(y), perturbations, length, indices(:, s), y, b)
                 residuals(output) = rss
                 if (norms(output) == 0) return
                 do k = size(z), 1, -1
@@ -181,7 +155,7 @@ contains
             real(dp), allocatable :: b(:)
             integer :: slice, output, s, k, i
 
-            allocate (b(size(values, 2)), stat=status)
+            allocate (b(padded(size(values, 2))), stat=status)
             if (status /= 0) status = out_of_memory
             !$omp do schedule(dynamic, 4)
             do slice = 1, size(values, 3)
@@ -190,52 +164,16 @@ contains
                 do i = 1, min(lanes, size(sites) - (slice - 1) * lanes)
                     output = (slice - 1) * lanes + i
                     s = sites(output) + 1
-                    k = min(size(b), counts(s))
+                    k = min(size(values, 2), counts(s))
                     call times_transpose(k, factors(:, s), projections(:, output), b)
                     values(i, :k, slice) = norms(output) * b(:k)
                     residuals(output) = residuals(output) + sum(projections(k + 1:, output)**2)
                 end do
-                if (count(.not. is_finite(values(:, :, slice))) > 0) status = not_finite
+                if (count(.not. abs(values(:, :, slice)) <= huge(b)) > 0) status = not_finite
             end do
         end subroutine take_slices
 
     end subroutine solve_outputs
-
-    !> z = W X^T y and b = W^T z, for the given entries.
-    pure subroutine regress(perturbations, entries, factor, y, z, b)
-        real(dp), contiguous, intent(in) :: perturbations(:, :), factor(:), y(:)
-        integer, contiguous, intent(in) :: entries(:)
-        real(dp), contiguous, intent(inout) :: z(:), b(:)
-
-        real(dp) :: total
-        integer :: j, k
-
-        do k = 1, size(entries)
-            b(k) = dot(size(y), perturbations(:, entries(k) + 1), y)
-        end do
-        do k = 1, size(entries)
-            total = 0
-            do j = 1, k
-                total = total + factor(packed(k - 1) + j) * b(j)
-            end do
-            z(k) = total
-        end do
-        call times_transpose(size(entries), factor, z, b)
-    end subroutine regress
-
-    !> b = W^T z, for the leading `length` rows of W.
-    pure subroutine times_transpose(length, factor, z, b)
-        integer, intent(in) :: length
-        real(dp), intent(in) :: factor(packed(length)), z(length)
-        real(dp), intent(out) :: b(length)
-
-        integer :: k
-
-        b = 0
-        do k = length, 1, -1
-            b(:k) = b(:k) + z(k) * factor(packed(k - 1) + 1:packed(k))
-        end do
-    end subroutine times_transpose
 
     !> Scale y to unit norm, unless it is zero, however large or small it is.
     pure subroutine normalise(y, norm)
@@ -251,12 +189,5 @@ contains
             y = y / norm
         end if
     end subroutine normalise
-
-    !> How many numbers the first k rows of a triangle hold.
-    pure integer function packed(k)
-        integer, intent(in) :: k
-
-        packed = k * (k + 1) / 2
-    end function packed
 
 end module pyda_regression

@@ -3,7 +3,7 @@ module regression_api
     use, intrinsic :: iso_c_binding, only: c_double, c_int64_t
     implicit none (type, external)
     private
-    public :: factor, project, slice_length, solve, sparse_product
+    public :: factor, factor_length, project, slice_length, solve, sparse_product
 
 contains
 
@@ -13,6 +13,14 @@ contains
 
         length = lanes
     end subroutine slice_length
+
+    subroutine factor_length(width, length)
+        use pyda_prefix_fit, only: packed
+        integer, intent(in) :: width
+        integer, intent(out) :: length
+
+        length = packed(width)
+    end subroutine factor_length
 
     subroutine factor(p, n, w, s, perturbations, indices, counts, t, threads, factors, status)
         use pyda_regression, only: factorise

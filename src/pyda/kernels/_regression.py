@@ -46,7 +46,7 @@ class Fit(NamedTuple):
 class LocalRegression:
     """Least-squares fits of m outputs, each to the perturbations of a few entries of the state.
 
-    Each stencil is factorised once, and keeps a triangle of width × (width + 1) / 2 numbers.
+    Each stencil is factorised once, and keeps a triangle of about width × (width + 4) / 2 numbers.
 
     Parameters
     ----------
@@ -84,8 +84,9 @@ class LocalRegression:
         self._shape = members, len(self._sites)
         self._noise = _by_observation("perturbations", noise)
         self._counts = wanted.copy()
-        self._factors, status = extension.regression_api.factor(
-            self._noise, self._indices.T, self._counts, width * (width + 1) // 2, get_threads()
+        api = extension.regression_api
+        self._factors, status = api.factor(
+            self._noise, self._indices.T, self._counts, api.factor_length(width), get_threads()
         )
         check(status)
         singular = self._counts < np.minimum(wanted, max(members - _SPARE_MEMBERS, 1))
@@ -145,7 +146,8 @@ def _penalties(members: int, width: int) -> Array:
     """
     spare = members - np.arange(width + 1)
     penalties = np.full(width + 1, np.inf)
-    return np.divide(members * (members - 1), spare * (spare - 1), out=penalties, where=spare > 1)
+    np.divide(members * (members - 1), spare * (spare - 1), out=penalties, where=spare > 1)
+    return penalties
 
 
 def _tail(squares: Array) -> float:
