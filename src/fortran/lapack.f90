@@ -4,6 +4,7 @@ module pyda_lapack
     implicit none (type, external)
     private
     public :: dgemm, dsyrk, dgeqp3, dgesvj, dormqr, dsyevd
+    public :: dgesdd, dpotrf, dtpqrt, dtrtri
 
     ! allow(assumed-size)
     interface
@@ -34,6 +35,43 @@ module pyda_lapack
             real(dp), intent(out) :: tau(*), work(*)
             integer, intent(out) :: info
         end subroutine dgeqp3
+
+        subroutine dgesdd(jobz, m, n, a, lda, s, u, ldu, vt, ldvt, work, lwork, iwork, info)
+            import :: dp
+            implicit none (type, external)
+            character, intent(in) :: jobz
+            integer, intent(in) :: m, n, lda, ldu, ldvt, lwork
+            real(dp), intent(inout) :: a(lda, *)
+            real(dp), intent(out) :: s(*), u(ldu, *), vt(ldvt, *), work(*)
+            integer, intent(out) :: iwork(*), info
+        end subroutine dgesdd
+
+        subroutine dpotrf(uplo, n, a, lda, info)
+            import :: dp
+            implicit none (type, external)
+            character, intent(in) :: uplo
+            integer, intent(in) :: n, lda
+            real(dp), intent(inout) :: a(lda, *)
+            integer, intent(out) :: info
+        end subroutine dpotrf
+
+        subroutine dtpqrt(m, n, l, nb, a, lda, b, ldb, t, ldt, work, info)
+            import :: dp
+            implicit none (type, external)
+            integer, intent(in) :: m, n, l, nb, lda, ldb, ldt
+            real(dp), intent(inout) :: a(lda, *), b(ldb, *)
+            real(dp), intent(out) :: t(ldt, *), work(*)
+            integer, intent(out) :: info
+        end subroutine dtpqrt
+
+        subroutine dtrtri(uplo, diag, n, a, lda, info)
+            import :: dp
+            implicit none (type, external)
+            character, intent(in) :: uplo, diag
+            integer, intent(in) :: n, lda
+            real(dp), intent(inout) :: a(lda, *)
+            integer, intent(out) :: info
+        end subroutine dtrtri
 
         subroutine dgesvj(joba, jobu, jobv, m, n, a, lda, sva, mv, v, ldv, work, lwork, info)
             import :: dp

@@ -5,10 +5,10 @@ module pyda_lorenz63
     use pyda_base, only: dp, long, pieces, team_size
     implicit none (type, external)
     private
-    public :: lorenz63
+    public :: lorenz63, advance_group
 
     ! Members advance in full groups, so each meets the same instructions whatever its batch.
-    integer, parameter :: lanes = 8
+    integer, parameter, public :: lanes = 8
 
 contains
 
@@ -35,6 +35,7 @@ contains
         end do
     end subroutine lorenz63
 
+    !> Advance one member in each lane.
     pure subroutine advance_group(dt, steps, sigma, rho, beta, x, y, z)
         real(dp), value :: dt, sigma, rho, beta
         integer, value :: steps

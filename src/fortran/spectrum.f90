@@ -10,7 +10,7 @@ module pyda_spectrum
     use pyda_products, only: anomaly_products
     implicit none (type, external)
     private
-    public :: whitened_gram, ensemble_space_spectrum, observation_space_spectrum
+    public :: eigendecompose, whitened_gram, ensemble_space_spectrum, observation_space_spectrum
 
     type, public :: spectrum_t
         !> (members, rank). Only the part of each column that sums to zero has a meaning.

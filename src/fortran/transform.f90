@@ -8,7 +8,7 @@ module pyda_transform
     use pyda_lapack, only: dgemm
     implicit none (type, external)
     private
-    public :: apply_transform
+    public :: apply_transform, multiply
 
 contains
 

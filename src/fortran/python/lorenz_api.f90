@@ -3,7 +3,7 @@ module lorenz_api
     use, intrinsic :: iso_c_binding, only: c_double, c_int64_t
     implicit none (type, external)
     private
-    public :: advance96, advance63
+    public :: advance96, advance63, linear96, linear63
 
 contains
 
@@ -34,5 +34,39 @@ contains
         call lorenz63(initial, dt, steps, sigma, rho, beta, threads, states)
         status = success
     end subroutine advance63
+
+    subroutine linear96(n, k, state, vectors, products, dt, last, steps, transposed, threads, &
+                        forcing, status)
+        use pyda_lorenz96_linear, only: lorenz96_linear
+        !f2py threadsafe
+        !f2py intent(hide) n, k
+        integer(c_int64_t), intent(in) :: n, k
+        real(c_double), intent(in) :: state(n), vectors(n, k), dt, last, forcing
+        real(c_double), intent(inout) :: products(n, k)
+        integer, intent(in) :: steps, threads
+        logical, intent(in) :: transposed
+        integer, intent(out) :: status
+
+        call lorenz96_linear(state, vectors, dt, last, steps, transposed, forcing, threads, &
+                             products, status)
+    end subroutine linear96
+
+    subroutine linear63(k, state, vectors, products, dt, last, steps, transposed, threads, &
+                        sigma, rho, beta, status)
+        use pyda_base, only: success
+        use pyda_lorenz63_linear, only: lorenz63_linear
+        !f2py threadsafe
+        !f2py intent(hide) k
+        integer(c_int64_t), intent(in) :: k
+        real(c_double), intent(in) :: state(3), vectors(3, k), dt, last, sigma, rho, beta
+        real(c_double), intent(inout) :: products(3, k)
+        integer, intent(in) :: steps, threads
+        logical, intent(in) :: transposed
+        integer, intent(out) :: status
+
+        call lorenz63_linear(state, vectors, dt, last, steps, transposed, sigma, rho, beta, threads, &
+                             products)
+        status = success
+    end subroutine linear63
 
 end module lorenz_api

@@ -10,7 +10,11 @@
     X(blas, dgemm, 13, "cciiiddididdi")    \
     X(blas, dsyrk, 10, "cciiddiddi")       \
     X(lapack, dgeqp3, 9, "iidiiddii")      \
+    X(lapack, dgesdd, 14, "ciididdididiii") \
     X(lapack, dgesvj, 14, "ccciididididii") \
+    X(lapack, dpotrf, 5, "cidii")          \
+    X(lapack, dtpqrt, 12, "iiiididididi")  \
+    X(lapack, dtrtri, 6, "ccidii")         \
     X(lapack, dormqr, 13, "cciiididdidii") \
     X(lapack, dsyevd, 11, "ccididdiiii")
 

@@ -8,6 +8,7 @@ from pyda.kernels._ensemble import anomalies, anomaly_products, inflate, moments
 from pyda.kernels._info import build_info
 from pyda.kernels._letkf import letkf
 from pyda.kernels._lorenz import lorenz63, lorenz96
+from pyda.kernels._pod import pod
 from pyda.kernels._schur import schur_products, schur_update
 from pyda.kernels._sweep import WeightRows
 from pyda.kernels._threads import get_threads, serial_blas, set_threads
@@ -29,6 +30,7 @@ __all__ = [
     "lorenz63",
     "lorenz96",
     "moments",
+    "pod",
     "schur_products",
     "schur_update",
     "serial_blas",

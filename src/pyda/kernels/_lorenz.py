@@ -13,7 +13,7 @@ from pyda.kernels._threads import get_threads
 STEP_96, STEP_63 = extension.lorenz_api.advance96, extension.lorenz_api.advance63
 
 # Entries times steps in one call: about a tenth of a second, after which Python sees Ctrl-C.
-_WORK_PER_CALL = 100_000_000
+WORK_PER_CALL = 100_000_000
 
 
 def lorenz96(states: ArrayLike, dt: float, steps: int, forcing: float = 8.0) -> States:
@@ -97,7 +97,7 @@ def advance(
     if steps == 0 or states.size == 0:
         return states.copy()
     # Halos and spare lanes cost as much as some 64 entries.
-    stride = _WORK_PER_CALL // (states.size + 64) + 1
+    stride = WORK_PER_CALL // (states.size + 64) + 1
     while steps > 0:
         before, states = states, np.empty(states.shape)
         check(kernel(before.T, states.T, dt, min(steps, stride), get_threads(), *parameters))

@@ -1,5 +1,6 @@
 """The Lorenz models."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -10,12 +11,68 @@ from numpy.typing import ArrayLike
 from pyda._checks import integer, number, positive
 from pyda.kernels._arrays import States
 from pyda.kernels._lorenz import STEP_63, STEP_96
+from pyda.kernels._lorenz_linear import LINEAR_63, LINEAR_96, Linearization
 from pyda.localization import Cartesian
-from pyda.models._stepping import integrate
+from pyda.models._stepping import differentiate, integrate
+
+
+class _Differentiable(ABC):
+    """The tangent linear and the adjoint of a model's own discrete steps."""
+
+    @abstractmethod
+    def _linearization(self) -> Linearization: ...
+
+    def tangent(self, state: ArrayLike, perturbations: ArrayLike, t0: float, t1: float) -> States:
+        """Carry perturbations of `state` from `t0` to `t1`, to first order.
+
+        Parameters
+        ----------
+        state : array_like, shape (n,)
+            The state at `t0`.
+        perturbations : array_like, shape (k, n) or (n,)
+        t0, t1 : float
+
+        Returns
+        -------
+        ndarray
+            M v for each perturbation v, with M the Jacobian of ``model(state, t0, t1)``.
+
+        Examples
+        --------
+        >>> from pyda.models import Lorenz63
+        >>> Lorenz63().tangent([1.0, 1.0, 1.0], [1.0, 0.0, 0.0], 0.0, 0.01).round(2)
+        array([0.92, 0.26, 0.01])
+        """
+        return differentiate(
+            self._linearization(), state, perturbations, (t0, t1), transposed=False
+        )
+
+    def adjoint(self, state: ArrayLike, gradients: ArrayLike, t0: float, t1: float) -> States:
+        """Carry gradients with respect to the state at `t1` back to `t0`.
+
+        Parameters
+        ----------
+        state : array_like, shape (n,)
+            The state at `t0`.
+        gradients : array_like, shape (k, n) or (n,)
+        t0, t1 : float
+
+        Returns
+        -------
+        ndarray
+            Mᵀ g for each gradient g, with M the Jacobian of ``model(state, t0, t1)``.
+
+        Examples
+        --------
+        >>> from pyda.models import Lorenz63
+        >>> Lorenz63().adjoint([1.0, 1.0, 1.0], [1.0, 0.0, 0.0], 0.0, 0.01).round(2) + 0
+        array([0.92, 0.1 , 0.  ])
+        """
+        return differentiate(self._linearization(), state, gradients, (t0, t1), transposed=True)
 
 
 @dataclass(frozen=True)
-class Lorenz96:
+class Lorenz96(_Differentiable):
     """The Lorenz-96 model, ``dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + forcing``, on a ring.
 
     Parameters
@@ -55,9 +112,12 @@ class Lorenz96:
         """Advance states of shape (members, n) or (n,) from `t0` to `t1`."""
         return integrate(STEP_96, states, self.n, (t0, t1), self.dt, self.forcing)
 
+    def _linearization(self) -> Linearization:
+        return Linearization(STEP_96, LINEAR_96, self.n, self.dt, (self.forcing,))
+
 
 @dataclass(frozen=True)
-class Lorenz63:
+class Lorenz63(_Differentiable):
     """The Lorenz-63 model of convection, with three variables.
 
     Parameters
@@ -91,3 +151,7 @@ class Lorenz63:
         """Advance states of shape (members, 3) or (3,) from `t0` to `t1`."""
         parameters = self.sigma, self.rho, self.beta
         return integrate(STEP_63, states, self.n, (t0, t1), self.dt, *parameters)
+
+    def _linearization(self) -> Linearization:
+        parameters = self.sigma, self.rho, self.beta
+        return Linearization(STEP_63, LINEAR_63, self.n, self.dt, parameters)

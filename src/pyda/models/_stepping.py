@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from pyda._checks import number
+from pyda._checks import Array, number
 from pyda.kernels._arrays import States, float64
 from pyda.kernels._lorenz import advance, like
+from pyda.kernels._lorenz_linear import Linearization
 
 
 def split_span(t0: float, t1: float, dt: float) -> tuple[int, float]:
@@ -36,11 +37,35 @@ def integrate(
     *parameters: float,
 ) -> States:
     """Cover `span` with a Fortran time stepper: whole steps, then a short one if needed."""
-    initial = float64("states", states)
-    if initial.ndim not in (1, 2) or initial.shape[-1] != n:
-        raise ValueError(f"states must have shape (members, {n}) or ({n},), not {initial.shape}")
+    initial = _rows("states", states, n)
     steps, rest = split_span(*span, dt)
     final = advance(kernel, initial, dt, steps, *parameters)
     if rest:
         final = advance(kernel, final, rest, 1, *parameters)
     return like(states, final)
+
+
+def differentiate(
+    linearization: Linearization,
+    state: ArrayLike,
+    vectors: ArrayLike,
+    span: tuple[float, float],
+    *,
+    transposed: bool,
+) -> States:
+    """Apply the Jacobian of `integrate` at `state`, or its transpose, to each of `vectors`."""
+    n, initial = linearization.n, float64("state", state)
+    if initial.shape != (n,):
+        raise ValueError(f"state must have shape ({n},), not {initial.shape}")
+    given = _rows("gradients" if transposed else "perturbations", vectors, n)
+    steps, rest = split_span(*span, linearization.dt)
+    product = linearization.adjoint if transposed else linearization.tangent
+    rows = product(initial, given.reshape(-1, n), steps + (rest > 0), rest or linearization.dt)
+    return like(vectors, rows.reshape(given.shape))
+
+
+def _rows(name: str, value: ArrayLike, n: int) -> Array:
+    rows = float64(name, value)
+    if rows.ndim not in (1, 2) or rows.shape[-1] != n:
+        raise ValueError(f"{name} must have shape (members, {n}) or ({n},), not {rows.shape}")
+    return rows
