@@ -20,12 +20,35 @@ METHODS = [
     pyda.MLEF(),
     pyda.En3DPOS(),
     pyda.EnPSAS(),
+    pyda.FGAT(),
+    pyda.En4DVar(),
+    pyda.EnKF4D(),
+    pyda.IEnKS(),
+    pyda.POD4DEnKF(),
+    pyda.ISM(max_iterations=1),
+    pyda.TR4DEnKF(),
+    pyda.Local4DVar(),
 ]
 
 
 def random_covariance(size, rng):
     root = rng.standard_normal((size, size))
     return root @ root.T / size + 0.3 * np.eye(size)
+
+
+@dataclass
+class Affine:
+    A: np.ndarray
+    b: np.ndarray
+
+    def __call__(self, states, t0, t1):
+        return states @ self.A.T + self.b
+
+    def tangent(self, state, perturbations, t0, t1):
+        return perturbations @ self.A.T
+
+    def adjoint(self, state, gradients, t0, t1):
+        return gradients @ self.A
 
 
 @dataclass
@@ -92,7 +115,7 @@ def linear(seed, n=4, steps=5, weak=False, members=None):
         y = 2 * rng.standard_normal(m)
         observed.append((step, H, R, y))
         observations.append(pyda.Observation(step, y, cov, operator))
-    problem = pyda.Problem(lambda x, t0, t1: x @ A.T + b, prior, observations[::-1], Q)
+    problem = pyda.Problem(Affine(A, b), prior, observations[::-1], Q)
     return Linear(problem, A, b, background, B, Q, observed)
 
 

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 import pyda
 from cases import METHODS, random_covariance
 from pyda import Observation
+from pyda.methods._strong_method import StrongMethod
 
 pytestmark = pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 
@@ -163,7 +164,8 @@ def test_an_entry_without_spread_is_never_perturbed(method):
         return states
 
     ensemble = np.column_stack([ENSEMBLE[:, 0], np.full(9, 0.5)])
-    problem = pyda.Problem(fragile, ensemble, [Observation(1, [1.0], 1.0, [0])], [0.1, 1e-12])
+    noise = None if isinstance(method, StrongMethod | pyda.FGAT) else [0.1, 1e-12]
+    problem = pyda.Problem(fragile, ensemble, [Observation(1, [1.0], 1.0, [0])], noise)
     assert pyda.assimilate(problem, method, rng=0).success
 
 

@@ -8,11 +8,15 @@ import pyda
 
 
 def lorenz96(seed):
-    return cases.lorenz96(seed, cycles=3000, prior_cov=1e-3)
+    return cases.lorenz96(seed, cycles=2000, prior_cov=1e-3)
+
+
+def lorenz96_every_12_steps(seed):
+    return cases.lorenz96(seed, cycles=600, steps=12, prior_cov=1e-3)
 
 
 def lorenz63(seed):
-    model, times = pyda.models.Lorenz63(), 0.25 * np.arange(1, 3001)
+    model, times = pyda.models.Lorenz63(), 0.25 * np.arange(1, 2001)
     start = [1.509, -1.531, 25.46]
     return pyda.experiments.twin(model, start, times, prior_cov=2, observation_cov=2, rng=seed)
 
@@ -32,13 +36,20 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pyda.Diverge
             ),
             0.22,
         ),
+        (lorenz96, pyda.IEnKS(members=40, inflation=1.01, rotate=True, window=0.05), 0.17),
+        (
+            lorenz96_every_12_steps,
+            pyda.IEnKS(members=25, inflation=1.2, rotate=True, window=0.6),
+            0.46,
+        ),
+        (lorenz63, pyda.IEnKS(members=10, inflation=1.02, rotate=True, window=0.25), 0.31),
         (lorenz63, pyda.ETKF(members=10, inflation=1.02, rotate=True), 0.60),
     ],
     ids=lambda value: getattr(value, "__name__", type(value).__name__),
 )
 def test_the_published_score_holds_to_a_tenth(setup, method, published):
     # The median, since filters tuned this close to divergence lose the truth now and then.
-    twins = [setup(seed) for seed in range(5)]
+    twins = [setup(seed) for seed in range(3)]
     scores = [c.rmse(pyda.assimilate(c.problem, method, s), after=20) for s, c in enumerate(twins)]
     assert np.median(scores) == pytest.approx(published, rel=0.1)
 

@@ -2,7 +2,7 @@
 
 Describe a `Problem` once, then `assimilate` it with any method; or call `analyze` inside a
 forecast loop of your own. The public names are those in `__all__` here and in `pyda.models`,
-`pyda.kernels` and `pyda.experiments`. Everything else may change.
+`pyda.kernels`, `pyda.checks` and `pyda.experiments`. Everything else may change.
 """
 
 from pyda import experiments, kernels, models
@@ -19,12 +19,18 @@ from pyda.covariance import (
 from pyda.innovations import DivergenceWarning, Innovations
 from pyda.kernels import get_threads, set_threads
 from pyda.localization import SOAR, Boxcar, Cartesian, GaspariCohn, InverseQuadratic, Spherical
+from pyda.methods.en4dvar import En4DVar
 from pyda.methods.enks4dvar import EnKS4DVar
 from pyda.methods.ensemble3dvar import MLEF, En3DPOS, En3DVar, EnPSAS
 from pyda.methods.filters import ETKF, LETKF, EnKF, EnKS
+from pyda.methods.ienks import IEnKS
 from pyda.methods.inflation import AdaptiveInflation, AdditiveInflation, RelaxToPriorSpread
 from pyda.methods.kalman import KalmanFilter, KalmanSmoother
+from pyda.methods.local4dvar import Local4DVar
+from pyda.methods.reduced import ISM, EnKF4D, POD4DEnKF
+from pyda.methods.trust_region import TR4DEnKF
 from pyda.methods.var3d import Var3D
+from pyda.methods.var4d import FGAT, Var4D
 from pyda.observations import Observation
 from pyda.problem import Gaussian, Problem
 from pyda.result import Result
@@ -32,6 +38,8 @@ from pyda.spatial_covariance import StaticCovariance
 
 __all__ = [
     "ETKF",
+    "FGAT",
+    "ISM",
     "LETKF",
     "MLEF",
     "SOAR",
@@ -45,20 +53,25 @@ __all__ = [
     "DivergenceWarning",
     "En3DPOS",
     "En3DVar",
+    "En4DVar",
     "EnKF",
+    "EnKF4D",
     "EnKS",
     "EnKS4DVar",
     "EnPSAS",
     "GaspariCohn",
     "Gaussian",
+    "IEnKS",
     "Innovations",
     "InverseQuadratic",
     "Iteration",
     "KalmanFilter",
     "KalmanSmoother",
+    "Local4DVar",
     "LowRankCovariance",
     "ModelError",
     "Observation",
+    "POD4DEnKF",
     "Problem",
     "RelaxToPriorSpread",
     "Result",
@@ -66,7 +79,9 @@ __all__ = [
     "Spherical",
     "StaticCovariance",
     "Status",
+    "TR4DEnKF",
     "Var3D",
+    "Var4D",
     "analyze",
     "assimilate",
     "experiments",

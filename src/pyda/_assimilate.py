@@ -93,6 +93,7 @@ def assimilate(
     reduced = land.problem(problem) if land else problem
     whole = whole_window(reduced)
     whole.n, whole.kept, whole.on_iteration = problem.n, land.kept if land else None, callback
+    whole.derivatives = reduced.model
     whole.keep_ensembles = _checks.flag("keep_ensembles", keep_ensembles)
     if not getattr(problem.model, "_pure", False):
         whole.model = partial(call_outside_hold, whole.model)

@@ -1,5 +1,6 @@
 """Hiding from the methods the entries that are NaN in every member, such as an ocean's land."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -75,6 +76,14 @@ class Land:
 class _OnKept:
     land: Land
     model: Model
+
+    def __getattr__(self, name: str) -> Callable[[Array, Array, float, float], Array]:
+        if name not in {"tangent", "adjoint"}:
+            raise AttributeError(name)
+        function, land = getattr(self.model, name), self.land
+        return lambda state, rows, t0, t1: land.remove(
+            np.asarray(function(land.restore(state), np.nan_to_num(land.restore(rows)), t0, t1))
+        )
 
     def __call__(self, states: Array, t0: float, t1: float) -> Any:
         whole = self.land.restore(states)

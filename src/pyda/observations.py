@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pyda import _checks
 from pyda._calls import require_finite
 from pyda._checks import Array, Indices, Mask
-from pyda._operators import Operator, OperatorLike, Selection, as_operator
+from pyda._operators import Function, Operator, OperatorLike, Selection, as_operator
 from pyda.covariance import (
     Covariance,
     CovarianceLike,
@@ -156,6 +156,19 @@ class Batch:
             f"localization needs the locations of the observation at time {self.time:g}, whose "
             "operator is a matrix or a function: give Observation(..., locations=...)"
         )
+
+    @property
+    def placed(self) -> bool:
+        """Whether every value has a location, given the state's."""
+        return all(
+            p.locations is not None or isinstance(p.operator, Selection) for p in self._parts
+        )
+
+    @property
+    def needs_differences(self) -> bool:
+        """Whether some operator is a function without a Jacobian of its own."""
+        functions = (operator for operator in self.operators if isinstance(operator, Function))
+        return not all(hasattr(operator.function, "jacobian") for operator in functions)
 
     @property
     def precision(self) -> float:

@@ -35,3 +35,17 @@ def squares_of_lorenz96(seed: int) -> Twin:
         operator=lambda states: states[:, ::2] ** 2,
         rng=seed,
     )
+
+
+def alternate_halves(seed: int, n: int = 400, times: int = 9) -> Twin:
+    """Return Nino and Sandu's (2014) errors on Lorenz-96, each half of it observed in turn."""
+    model, entries = Lorenz96(n, dt=0.025), np.arange(n)
+    return twin(
+        model,
+        on_attractor(model, seed),
+        0.05 * np.arange(times),
+        prior_cov=0.05**2,
+        observation_cov=0.01**2,
+        operators=[entries[: n // 2], entries[n // 2 :]],
+        rng=seed,
+    )

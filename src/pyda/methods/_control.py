@@ -75,12 +75,15 @@ class Formulation(ABC):
     def perturb(self, innovations: Array, tolerance: float) -> Array:
         """Return the controls that the gain makes of each row of whitened `innovations`.
 
-        Their error is at most `tolerance` posterior standard deviations, in all.
+        Their error is about `tolerance` posterior standard deviations, in all.
         """
-        return self._solve(self.transpose(innovations), np.full(len(innovations), tolerance)).rows
+        goals = np.full(len(innovations), tolerance)
+        return self._solve(self.transpose(innovations), goals, by_energy=True).rows
 
-    def _solve(self, right: Array, tolerance: Array) -> Solution:
-        found = conjugate_gradients(self.hessian, right, tolerance, self.inner_iterations, self.dot)
+    def _solve(self, right: Array, tolerance: Array, *, by_energy: bool = False) -> Solution:
+        found = conjugate_gradients(
+            self.hessian, right, tolerance, self.inner_iterations, self.dot, by_energy=by_energy
+        )
         if np.any(found.norms < -_EXACT * np.abs(self.dot(right, right)) - tolerance**2):
             raise ValueError(INDEFINITE)
         return found
@@ -90,30 +93,30 @@ class ControlSolver(Solver):
     """Takes each Gauss-Newton step of a formulation, shortened by 1 + γ under damping."""
 
     def __init__(self, cost: Cost, formulation: Formulation) -> None:
-        self._cost, self._formulation = cost, formulation
+        self._cost, self.formulation = cost, formulation
         self.sampled = formulation.approximate
 
     def at(self, control: Array | None = None) -> Iterate:
         """Return the iterate of a control; by default the background's."""
-        formulation = self._formulation
+        formulation = self.formulation
         control = np.zeros((1, formulation.size)) if control is None else control
         penalty = float(formulation.dot(control, control)[0]) / 2
         return formulation.evaluate(self._cost, control).controlled(control, penalty)
 
-    def __call__(self, iterate: Iterate) -> "_Line":
-        formulation, control, misfit = self._formulation, iterate.control, iterate.residual[None]
+    def __call__(self, iterate: Iterate) -> "Line":
+        formulation, control, misfit = self.formulation, iterate.control, iterate.residual[None]
         formulation.linearize(iterate)
         direction = formulation.descend(control, misfit)
         change = formulation.observe(direction)
         slope = formulation.dot(control, direction) + row_products(misfit, change)
         curvature = formulation.dot(direction, direction) + row_products(change, change)
-        return _Line(
+        return Line(
             self, control, direction, float(-slope[0]), float(curvature[0]), formulation.unresolved
         )
 
 
 @dataclass(frozen=True)
-class _Line:
+class Line:
     """J along one direction: it falls by descent × t − bend × t² / 2 at a fraction t."""
 
     solver: ControlSolver

@@ -61,6 +61,16 @@ class Cost:
             return self.from_initial(trajectory[0])
         return self._attempt(lambda: self._steer(trajectory, np.zeros_like(trajectory), (0.0,)))
 
+    def along(self, trajectory: Array) -> Iterate:
+        """Return the iterate at `trajectory` as it stands, taken to have no model error."""
+        return self._best([(trajectory, np.zeros_like(trajectory))])
+
+    def forced(self, initial: Array, errors: Array) -> Iterate:
+        """Return the iterate that follows the model from `initial`, with these model `errors`."""
+        plan = np.zeros_like(errors)
+        plan[0] = initial
+        return self._attempt(lambda: self._steer(plan, errors, (1.0,)))
+
     def near(self, trajectory: Array, errors: Array) -> Iterate:
         """Return the best iterate near a linear solve's `trajectory` and its model `errors`."""
         if not self.window.weak:

@@ -18,10 +18,10 @@ def cycle(method: Method, whole: Window, prior: Prior, rng: Generator) -> tuple[
     runs = 0.0
     for window in method._split(whole):
         part = method._solve(window, prior, rng)
-        prior, runs = part.ensemble, runs + window.runs
+        prior, last, runs = method._next_prior(prior, part), part.ensemble, runs + window.runs
         ensembles: list[Array | None] = [None] * len(window)
         if whole.keep_ensembles:
-            ensembles = part.ensembles or [*ensembles[1:], prior]
+            ensembles = part.ensembles or [*ensembles[1:], last]
         conditions = part.conditions or [math.nan] * len(window)
         new = slice(bool(parts), None)  # the time where two windows meet belongs to the earlier
         parts.append(
@@ -38,7 +38,7 @@ def cycle(method: Method, whole: Window, prior: Prior, rng: Generator) -> tuple[
     estimate = Estimate(
         mean=np.concatenate([part.mean for part in parts]),
         spread=np.concatenate([part.spread for part in parts]),
-        ensemble=np.asarray(prior),
+        ensemble=last,
         departures=[item for part in parts for item in part.departures],
         outcome=combine([part.outcome for part in parts], "windows"),
         conditions=[item for part in parts for item in part.conditions],

@@ -7,11 +7,12 @@ from numpy.random import Generator
 from pyda import _checks, kernels
 from pyda._checks import Array
 from pyda.covariance import scaled
-from pyda.methods._cost import Cost
+from pyda.methods._cost import Cost, Iterate
 from pyda.methods._method import Estimate, Method, Outcome
-from pyda.methods._search import Search
+from pyda.methods._search import Search, Solver
 from pyda.methods._window import Window
 from pyda.methods.filters import EnKF
+from pyda.optimize import LevenbergMarquardt
 from pyda.problem import Gaussian, Prior
 
 
@@ -39,6 +40,23 @@ class IterativeMethod(Method):
     def _recovered(self, outcome: Outcome) -> bool:
         # The innovations are those of a first guess, which the iterations may have mended.
         return not outcome.doubtful
+
+    def _require_perfect_model(self, window: Window) -> None:
+        if window.weak:
+            raise ValueError(
+                f"{type(self).__name__} assumes a perfect model, but the problem has model_error. "
+                "EnKS4DVar, Local4DVar and Var4D allow for it"
+            )
+
+    def _outer_loops(self, window: Window, solver: Solver, start: Iterate) -> Search:
+        """Take the one step of a method that linearises once, or up to `max_iterations`."""
+        search = Search(window, self.max_iterations or 1, self.tolerance)
+        search.begin(start)
+        if search.iterations_left == 1:
+            search.step_once(solver)
+        else:
+            search.descend(solver, LevenbergMarquardt())
+        return search
 
     def _inflated(self, window: Window, prior: Prior) -> Prior:
         """Return the prior, inflated if it is about to be analysed."""

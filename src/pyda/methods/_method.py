@@ -34,6 +34,7 @@ def combine(outcomes: Sequence[Outcome], what: str) -> Outcome:
     """Return the sum of outcomes, with the verdict on the first that failed or was doubtful."""
     if len(outcomes) < 2:
         return outcomes[0] if outcomes else Outcome()
+    costs = [outcome.cost for outcome in outcomes]
     failed = [outcome for outcome in outcomes if not outcome.status.success]
     doubtful = [outcome for outcome in outcomes if outcome.doubtful]
     if found := failed or doubtful:
@@ -45,7 +46,7 @@ def combine(outcomes: Sequence[Outcome], what: str) -> Outcome:
         status=shown.status,
         message=f"{summary} {shown.message}",
         doubtful=bool(doubtful),
-        cost=math.fsum(outcome.cost or 0.0 for outcome in outcomes),
+        cost=None if None in costs else math.fsum(cost or 0.0 for cost in costs),
         history=tuple(record for outcome in outcomes for record in outcome.history),
     )
 
@@ -120,6 +121,10 @@ class Method(ABC):
     @abstractmethod
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         """Assimilate the window's observations, leaving `prior` as it is."""
+
+    def _next_prior(self, prior: Prior, estimate: Estimate) -> Prior:
+        """Return the prior of the window after the one that began with `prior`."""
+        return estimate.ensemble
 
     def _recovered(self, outcome: Outcome) -> bool:
         """Say whether the answer is sound however large the innovations were."""

@@ -12,6 +12,13 @@ INDEFINITE = (
 )
 
 
+def half_way_round(locations: Locations) -> float:
+    """Return half the shortest closed path: the longest cutoff at which a taper stays definite."""
+    if isinstance(locations, Cartesian):
+        return float(locations.period.min()) / 2
+    return np.pi * EARTH_RADIUS
+
+
 class Placement(Localizer):
     """A localizer that can also place observations.
 
@@ -35,10 +42,8 @@ class Placement(Localizer):
         ):
             self._ground = float(np.exp(np.nanmax(locations.log_pressure)))
         super().__init__(taper, self._grounded(locations))
-        around = (
-            locations.period.min() if isinstance(locations, Cartesian) else 2 * np.pi * EARTH_RADIUS
-        )
-        self.definite = taper.definite and (taper.cutoff <= around / 2 or taper.cutoff == np.inf)
+        fits = taper.cutoff <= half_way_round(locations) or taper.cutoff == np.inf
+        self.definite = taper.definite and fits
 
     def where(self, *batches: Batch) -> Locations:
         """Return the places of the batches' values."""

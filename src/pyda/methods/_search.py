@@ -7,10 +7,13 @@ from typing import NamedTuple
 
 from pyda._checks import Array
 from pyda._status import Iteration, Status
+from pyda.innovations import Departure
 from pyda.methods._cost import Iterate
-from pyda.methods._method import Outcome
+from pyda.methods._method import Estimate, Outcome
 from pyda.methods._window import Window
 from pyda.optimize import Linearization, Rule, minimize
+from pyda.optimize._loop import MAX_TRIALS
+from pyda.optimize._messages import out_of_iterations
 
 # J is half a squared number of standard deviations, so this is a fifth of one, or a hundredth for
 # each observed value. Within it, a step that fails shows the error of the finite differences.
@@ -51,7 +54,7 @@ class Search:
 
     def __init__(self, window: Window, max_iterations: int, tolerance: float) -> None:
         self.window = window
-        self.linearized = False
+        self.linearized = self.converged = False
         self._max_iterations, self._tolerance = max_iterations, tolerance
         self._history: list[Iteration] = []
         self.status, self._message = Status.MAX_ITERATIONS, ""
@@ -62,9 +65,7 @@ class Search:
 
     @property
     def implausible(self) -> bool:
-        """Whether 2J, which at the minimum is χ² in the observed values, is far above that."""
-        count = self.window.observed
-        return 2 * self.point.cost > count + 5 * math.sqrt(2 * count) + 10
+        return _implausible(self.point.cost, self.window.observed)
 
     def begin(self, start: Iterate) -> None:
         """Start from `start`, or raise the failure that makes it unusable."""
@@ -79,7 +80,9 @@ class Search:
         self.begin(start)
         self._record(Iteration(0, start.cost, True, 1, 0.0, math.nan, math.nan), start)
 
-    def descend(self, solver: Solver, rule: Rule, at_most: float = math.inf) -> None:
+    def descend(
+        self, solver: Solver, rule: Rule, at_most: float = math.inf, trials: int = MAX_TRIALS
+    ) -> None:
         """Run the outer loop for the iterations that are left, or `at_most` some of them."""
         count = self.window.observed
         outcome = minimize(
@@ -90,11 +93,13 @@ class Search:
             tolerance=self._tolerance * count,
             relative_tolerance=solver.relative_tolerance,
             stall_tolerance=max(_STALL_TOLERANCE, _STALL_TOLERANCE_PER_VALUE * count),
+            max_trials=trials,
             callback=self._record,
         )
         self.point, self.status = outcome.point, outcome.status
         self.linearized |= outcome.linearization is not None
         self._message = outcome.message
+        self.converged = self.status is Status.CONVERGED
         ran_out = self.status is Status.MAX_ITERATIONS
         if solver.sampled and not ran_out and math.isfinite(outcome.history[-1].ratio):
             self.status = Status.SAMPLING_FLOOR
@@ -107,26 +112,56 @@ class Search:
         self.begin(model.trial(step))
         ratio = (before - self.point.cost) / step.reduction if step.reduction else 0.0
         self._record(Iteration(0, self.point.cost, True, 1, 0.0, ratio, step.length), self.point)
+        self.complete()
+
+    def complete(self) -> None:
+        """End a method that takes a set number of steps, and has no test of convergence."""
         self.status, self._message = Status.COMPLETED, "Completed."
+
+    def run_out(self) -> None:
+        """End a method that has used its iterations without converging."""
+        self.status, self._message = Status.MAX_ITERATIONS, out_of_iterations()
 
     def outcome(self, caution: str = "") -> Outcome:
         """Return the verdict on the best iterate."""
-        doubt = ""
-        if self.implausible and self.status.success:
-            doubt = (
-                f"But J is {self.point.cost:.4g}, where about {self.window.observed / 2:g} is "
-                "expected: this may be a local minimum, or the stated errors are too small."
-            )
-        return Outcome(
-            time=self.window.times[-1],
+        outcome = Outcome(
+            status=self.status,
+            message=self._message,
             cost=self.point.cost,
             history=tuple(self._history),
-            status=self.status,
-            message=" ".join(filter(None, [self._message, doubt, caution])),
-            doubtful=self.implausible,
+        )
+        return judged(outcome, self.window, caution)
+
+    def estimate(
+        self, posterior: Posterior, departures: list[Departure | None], caution: str = ""
+    ) -> Estimate:
+        """Return the best iterate as the window's answer, with the members centred on it."""
+        return Estimate(
+            mean=self.point.trajectory,
+            spread=posterior.spread,
+            ensemble=self.point.trajectory[-1] + posterior.anomalies,
+            departures=departures,
+            outcome=self.outcome(caution),
         )
 
     def _record(self, record: Iteration, point: Iterate) -> None:
         self._history.append(replace(record, iteration=len(self._history) + 1))
         if self.window.on_iteration:
             self.window.on_iteration(self._history[-1], point.trajectory.copy())
+
+
+def _implausible(cost: float, count: int) -> bool:
+    """Say whether 2J, which at the minimum is χ² in `count` observed values, is far above that."""
+    return 2 * cost > count + 5 * math.sqrt(2 * count) + 10
+
+
+def judged(outcome: Outcome, window: Window, caution: str = "") -> Outcome:
+    """Return the outcome of a window, with a word on a fit that is too poor, and any `caution`."""
+    doubtful, doubt = _implausible(outcome.cost or 0.0, window.observed), ""
+    if doubtful and outcome.status.success:
+        doubt = (
+            f"But J is {outcome.cost:.4g}, where about {window.observed / 2:g} is expected: this "
+            "may be a local minimum, or the stated errors are too small."
+        )
+    message = " ".join(filter(None, [outcome.message, doubt, caution]))
+    return replace(outcome, message=message, doubtful=doubtful, time=window.times[-1])

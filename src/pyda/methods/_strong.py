@@ -1,25 +1,18 @@
 """The ensemble-space solver: J under a perfect model, over the span of an ensemble."""
 
-import math
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
 from pyda import kernels
-from pyda._calls import ModelError
 from pyda._checks import Array
 from pyda.methods._cost import Cost, Iterate
 from pyda.methods._differences import Tangent
+from pyda.methods._growing import heads, rough_fit
 from pyda.methods._search import EnsembleSolver, Posterior
 from pyda.methods._square_root import spread_of, triangular_root
 from pyda.methods._subspace import Subspace
-from pyda.optimize import LevenbergMarquardt, Quadratic, Step, minimize
-
-# A growing window lengthens by half, with a few rough iterations at each length.
-_GROWTH = 1.5
-_GROWTH_ITERATIONS = 4
-_GROWTH_TOLERANCE = 0.1
+from pyda.optimize import Quadratic, Step
 
 
 class DenseLinearization(Quadratic):
@@ -53,7 +46,7 @@ class StrongSolver(EnsembleSolver):
     def __init__(
         self, cost: Cost, span: Subspace, tau: float, initial_spread: Array | None = None
     ) -> None:
-        self._cost, self._span = cost, span
+        self._cost, self._span, self._tau = cost, span, tau
         self._tangent = Tangent(cost.window, tau)
         self._axes: Array = np.eye(span.rank)
         self.spread = span.spread if initial_spread is None else initial_spread
@@ -89,26 +82,12 @@ class StrongSolver(EnsembleSolver):
         spread = np.array([spread_of(root @ image) for image in self._images])
         return Posterior(spread, self._members @ self._from_axes @ self._images[-1])
 
-
-def grow_window(cost: Cost, span: Subspace, tau: float) -> tuple[Iterate, Array]:
-    """Return a fit that follows the minimum as the window grows, and its initial spread.
-
-    A short window's J has one minimum, which moves little when a few observations are added
-    (Pires et al. 1996).
-    """
-    state, spread, last = cost.background, span.spread, 0
-    while last < len(cost.window) - 1:
-        last = min(math.floor(_GROWTH * last) + 1, len(cost.window) - 1)
-        with cost.window.head(last) as head, suppress(ModelError):
+    def regrow(self) -> Iterate:
+        """Return the fit that a growing window leads to from the background."""
+        cost, state, spread = self._cost, self._cost.background, self._span.spread
+        for head in heads(cost.window):
             part = Cost(head, cost.background, cost.whiten)
-            solver, start = StrongSolver(part, span, tau, spread), part.from_initial(state)
-            if head.observed and math.isfinite(start.cost):
-                outcome = minimize(
-                    solver,
-                    start,
-                    LevenbergMarquardt(),
-                    max_iterations=_GROWTH_ITERATIONS,
-                    tolerance=_GROWTH_TOLERANCE,
-                )
-                state, spread = outcome.point.trajectory[0], solver.spread
-    return cost.from_initial(state), spread
+            solver = StrongSolver(part, self._span, self._tau, spread)
+            if fit := rough_fit(head, solver, part.from_initial(state)):
+                state, spread = fit.trajectory[0], solver.spread
+        return cost.from_initial(state)

@@ -5,6 +5,7 @@ import numpy as np
 from pyda import kernels
 from pyda._checks import Array
 from pyda.covariance import Covariance
+from pyda.problem import Gaussian, Prior
 
 _EPSILON = float(np.finfo(float).eps)
 # Directions this much weaker than the strongest are the rounding left by earlier analyses.
@@ -44,6 +45,11 @@ class Subspace:
         self.basis: Array = (left / lengths).T @ root
         self.members: Array = left * lengths * root_count
         self._dual = right.T * (lengths / singular)
+
+    @classmethod
+    def of(cls, prior: Prior, ensemble: Array) -> "Subspace":
+        """Return the span of members that stand for `prior`, with its background cost."""
+        return cls(ensemble, prior.cov if isinstance(prior, Gaussian) else None)
 
     def coordinates(self, increments: Array) -> Array:
         """Return the coordinates of increments that lie in the subspace."""

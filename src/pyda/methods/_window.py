@@ -39,6 +39,7 @@ class Window:
     locations: Locations | None = None
     kept: Indices | None = None  # the entries that methods see, if the user's state has land
     keep_ensembles: bool = False
+    derivatives: Any = None  # what may have a `tangent` and an `adjoint`
     on_forecast: Callable[[float], None] | None = None
     on_iteration: Callable[[Iteration, Array], object] | None = None
     precision: float = dataclasses.field(default=float(np.finfo(float).eps), init=False)
@@ -46,6 +47,11 @@ class Window:
 
     def __len__(self) -> int:
         return len(self.times)
+
+    @property
+    def size(self) -> int:
+        """The number of entries that methods see."""
+        return self.n if self.kept is None else self.kept.size
 
     @property
     def weak(self) -> bool:
@@ -101,6 +107,20 @@ class Window:
             self.on_forecast(span[1])
         return states
 
+    def linear(self, name: str, i: int, state: Array, rows: Array) -> Array:
+        """Return the model's `tangent` or `adjoint` over interval i, about `state`, of each row."""
+        span, function = (self.times[i - 1], self.times[i]), getattr(self.derivatives, name)
+        self._state_intervals += len(rows)
+        result, _ = call_on_batch(
+            lambda batch: function(state.copy(), batch, *span),
+            rows,
+            state.size,
+            name=f"model's {name}",
+            span=span,
+            pure=getattr(self.derivatives, "_pure", False),
+        )
+        return require_finite(result, f"model's {name}", span)
+
     def forecast(self, i: int, states: Array) -> Array:
         """Return `states` moved from time i - 1 to time i, or name the member that fails."""
         return require_finite(self.advance(i, states), "model", (self.times[i - 1], self.times[i]))
@@ -130,9 +150,9 @@ class Window:
         return windows
 
     @contextmanager
-    def head(self, last: int) -> Iterator["Window"]:
-        """Yield the window up to time `last`, whose runs count towards this one's."""
-        part = self._part(0, last)
+    def stretch(self, first: int, last: int) -> Iterator["Window"]:
+        """Yield the window from time `first` to `last`, whose runs count towards this one's."""
+        part = self._part(first, last)
         try:
             yield part
         finally:

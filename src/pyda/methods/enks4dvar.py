@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from numpy.random import Generator
 
 from pyda import _checks, kernels
 from pyda._checks import Array
-from pyda._status import Status
 from pyda.localization import Taper
 from pyda.methods._cost import Cost
+from pyda.methods._growing import descend_or_regrow
 from pyda.methods._iterative import IterativeMethod
 from pyda.methods._localized import LocalizedSolver
 from pyda.methods._method import Estimate
 from pyda.methods._sampled import PublishedSolver, SpanSolver
 from pyda.methods._sampling import draw_ensemble
 from pyda.methods._search import EnsembleSolver, Search
-from pyda.methods._strong import StrongSolver, grow_window
+from pyda.methods._strong import StrongSolver
 from pyda.methods._subspace import Subspace
 from pyda.methods._weak import WeakSolver
 from pyda.methods._window import Window
@@ -25,9 +25,6 @@ from pyda.methods.filters import EnKS
 from pyda.optimize import FixedDamping, LevenbergMarquardt, Rule
 from pyda.problem import Gaussian, Prior
 from pyda.spatial_covariance import LocalizedCovariance
-
-# From a start in the right basin, J is plausible well within this many iterations.
-_PATIENCE = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,7 +97,7 @@ class EnKS4DVar(IterativeMethod):
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         prior = self._inflated(window, prior)
         ensemble = draw_ensemble(prior, self._members(prior), rng)
-        span = Subspace(ensemble, prior.cov if isinstance(prior, Gaussian) else None)
+        span = Subspace.of(prior, ensemble)
         localizer = self._localizer(window)
         whiten: Callable[[Array], Array] = span.whiten
         if localizer and not isinstance(prior, Gaussian):
@@ -123,23 +120,17 @@ class EnKS4DVar(IterativeMethod):
             return unused.pop() if unused else draw_ensemble(prior, len(ensemble), rng)
 
         solver = self._solver(cost, span, first.spread if first else None, draw, rng)
-        if isinstance(solver, StrongSolver) and self._may_regrow(window, span):
-            solver = self._descend_or_regrow(search, solver, cost, span)
+        by_default = self.first_pass and self.damping is None
+        if isinstance(solver, StrongSolver) and by_default and span.rank == span.mean.size:
+            descend_or_regrow(search, solver, solver.regrow)
         else:
             search.descend(solver, self._rule())
 
+        departures = first.departures if first else cost.departures(start, search.point)
+        caution = "" if localizer else span.limits()
         if first and not search.linearized:
-            spread, final = first.spread, first.ensemble
-        else:
-            spread, anomalies = solver.posterior()
-            final = search.point.trajectory[-1] + anomalies
-        return Estimate(
-            mean=search.point.trajectory,
-            spread=spread,
-            ensemble=final,
-            departures=first.departures if first else cost.departures(start, search.point),
-            outcome=search.outcome("" if localizer else span.limits()),
-        )
+            return replace(first, mean=search.point.trajectory, outcome=search.outcome(caution))
+        return search.estimate(solver.posterior(), departures, caution)
 
     def _iterations(self) -> int:
         # A fixed γ shortens each step by up to 1 + γ.
@@ -165,24 +156,3 @@ class EnKS4DVar(IterativeMethod):
         if len(span.members) > span.mean.size:
             return WeakSolver(cost, span, self.tau, rng, spread)
         return SpanSolver(cost, draw, span.spread, self.tau, rng)
-
-    def _may_regrow(self, window: Window, span: Subspace) -> bool:
-        by_default = self.first_pass and self.damping is None
-        return by_default and span.rank == span.mean.size and len(window) > 2
-
-    def _descend_or_regrow(
-        self, search: Search, solver: EnsembleSolver, cost: Cost, span: Subspace
-    ) -> EnsembleSolver:
-        """Descend, and if the fit stays poor enough to be a local minimum, grow the window."""
-        rule = self._rule()
-        search.descend(solver, rule, at_most=_PATIENCE)
-        unfinished = search.status is Status.MAX_ITERATIONS
-        if search.implausible and search.iterations_left > 1:
-            grown, spread = grow_window(cost, span, self.tau)
-            if grown.cost < search.point.cost - 1:
-                solver, rule = StrongSolver(cost, span, self.tau, spread), self._rule()
-                search.jump(grown)
-                unfinished = True
-        if unfinished:
-            search.descend(solver, rule)
-        return solver

@@ -1,5 +1,6 @@
 """Conjugate gradients for several right-hand sides at once, in any inner product."""
 
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,6 +8,8 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from pyda._checks import Array
+
+_STEPS_TO_ESTIMATE = 5
 
 
 def row_products(a: Array, b: Array) -> Array:
@@ -42,16 +45,23 @@ def conjugate_gradients(
     tolerance: float | Array,
     max_iterations: int,
     dot: Callable[[Array, Array], Array] = row_products,
+    *,
+    by_energy: bool = False,
 ) -> Solution:
     """Solve ``operator(x) = b`` for each row b of `right`, to residual norms within `tolerance`.
 
-    The operator must be symmetric and positive definite in the inner product `dot`.
+    The operator must be symmetric and positive definite in the inner product `dot`. With
+    `by_energy`, the tolerance may also be met by the error in the operator's own norm, which the
+    gains of the last few steps estimate (Hestenes and Stiefel 1952).
     """
     solution, residual, direction = np.zeros_like(right), right.copy(), right.copy()
     norms, goal = dot(residual, residual), np.square(tolerance)
     lengths, ratios = [], []
+    gains: deque[Array] = deque(maxlen=_STEPS_TO_ESTIMATE)
     for _ in range(max_iterations):
         active = norms > goal
+        if by_energy and len(gains) == gains.maxlen:
+            active &= np.sum(gains, axis=0) > goal
         if not active.any():
             break
         image = operator(direction)
@@ -60,6 +70,7 @@ def conjugate_gradients(
         if not active.any():
             break
         length = np.divide(norms, curvature, out=np.zeros_like(norms), where=active)
+        gains.append(length * norms)
         solution += length[:, None] * direction
         residual -= length[:, None] * image
         previous, norms = norms, dot(residual, residual)

@@ -12,7 +12,7 @@ from pyda.optimize import _messages
 from pyda.optimize._interfaces import Linearization, P, Rule, Step
 
 # Enough for every rule to shorten a step by more than the sixteen digits of a float.
-_MAX_TRIALS = 30
+MAX_TRIALS = 30
 # A retry that promises less than this part of the tolerance is not worth an evaluation.
 _NEGLIGIBLE = 1e-3
 # Costs that agree to half their digits belong to the same minimum, whatever the tolerance.
@@ -53,6 +53,7 @@ def minimize(
     tolerance: float,
     relative_tolerance: float = 0.0,
     stall_tolerance: float | None = None,
+    max_trials: int = MAX_TRIALS,
     callback: Callable[[Iteration, P], object] | None = None,
 ) -> Outcome[P]:
     """Minimise a cost through a sequence of quadratic models.
@@ -75,6 +76,8 @@ def minimize(
     stall_tolerance : float, optional
         A looser bound on the predicted decrease, which counts as convergence once no step lowers
         the cost. It allows for the error of an inexact linearisation.
+    max_trials : int, optional
+        The most steps to try on one linearisation.
     callback : callable, optional
         Called as ``callback(record, point)`` after each iteration.
 
@@ -107,7 +110,7 @@ def minimize(
             trial = model.trial(step)
             accepted = -math.inf < trial.cost <= point.cost
         else:
-            step, trial, trials, accepted = _search(model, point, rule, threshold)
+            step, trial, trials, accepted = _search(model, point, rule, threshold, max_trials)
         ratio = _gain_ratio(point.cost, trial.cost, step)
         if accepted:
             rises += trial.cost > point.cost
@@ -130,7 +133,7 @@ def minimize(
 
 
 def _search(
-    model: Linearization[P], point: P, rule: Rule, threshold: float
+    model: Linearization[P], point: P, rule: Rule, threshold: float, max_trials: int
 ) -> tuple[Step, P, int, bool]:
     """Try steps on one model; return the last step and trial, their count, and if it is kept."""
     floor = max(sys.float_info.epsilon * abs(point.cost), _NEGLIGIBLE * threshold)
@@ -138,7 +141,7 @@ def _search(
     while True:
         trial = model.trial(step)
         accepted = bool(rule.accept(step, _gain_ratio(point.cost, trial.cost, step)))
-        if accepted or trials == _MAX_TRIALS or (retry := rule.propose(model)).reduction <= floor:
+        if accepted or trials == max_trials or (retry := rule.propose(model)).reduction <= floor:
             return step, trial, trials, accepted
         step, trials = retry, trials + 1
 

@@ -1,0 +1,132 @@
+"""What the methods that minimise J in the whole state space share."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from pyda import _checks
+from pyda._checks import Array
+from pyda._status import Status
+from pyda.methods._background import Background, Term, covariance_of
+from pyda.methods._control import ControlSolver
+from pyda.methods._cost import Cost, Iterate
+from pyda.methods._growing import descend_or_regrow, heads, rough_fit
+from pyda.methods._incremental import Derivatives, Incremental
+from pyda.methods._iterative import IterativeMethod
+from pyda.methods._linear_posterior import by_perturbation, by_smoother, by_transform
+from pyda.methods._method import Estimate
+from pyda.methods._placement import Placement
+from pyda.methods._sampling import draw_ensemble
+from pyda.methods._search import Posterior, Search
+from pyda.methods._square_root import root_of
+from pyda.methods._subspace import Subspace
+from pyda.methods._window import Window
+from pyda.problem import Gaussian, Prior
+from pyda.spatial_covariance import LocalizedCovariance
+
+# Up to this many entries, solves are taken to rounding and the posterior is found exactly.
+_SMALL = 200
+_INNER_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class IncrementalMethod(IterativeMethod):
+    """A method that minimises J in the whole state space, by conjugate gradients."""
+
+    inner_iterations: int = 1000
+    inner_tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.integer("inner_iterations", self.inner_iterations, minimum=1)
+        if self.inner_tolerance is not None:
+            _checks.fraction("inner_tolerance", self.inner_tolerance, zero_allowed=True)
+
+    @abstractmethod
+    def _derivatives(self, window: Window, prior: Prior, rng: Generator) -> Derivatives:
+        """Return the source of the window's linear models."""
+
+    def _ensemble_localizer(self, window: Window, members: int) -> Placement | None:
+        """Return what localizes the covariance of an ensemble prior."""
+        return None
+
+    def _descend(
+        self,
+        window: Window,
+        solver: ControlSolver,
+        regrow: Callable[[], Iterate | None],
+        start: Iterate,
+    ) -> Search:
+        search = Search(window, self.max_iterations or 30, self.tolerance)
+        search.begin(start)
+        descend_or_regrow(search, solver, regrow)
+        return search
+
+    def _linear(self, window: Window, term: Term, derivatives: Derivatives) -> Incremental:
+        linear = Incremental(window, Background([(1.0, term)]), derivatives)
+        linear.inner_iterations = self.inner_iterations
+        by_size = _INNER_TOLERANCE * (window.size > _SMALL)
+        linear.inner_tolerance = by_size if self.inner_tolerance is None else self.inner_tolerance
+        return linear
+
+    def _regrow(self, window: Window, prior: Gaussian, rng: Generator) -> Array:
+        """Return the control that a growing window leads to from the background."""
+        n = prior.mean.size
+        control = np.zeros((2, len(window) if window.weak else 1, n))
+        for head in heads(window):
+            linear = self._linear(head, prior.cov, self._derivatives(head, prior, rng))
+            solver, known = ControlSolver(Cost(head, prior.mean), linear), control[:, : len(head)]
+            if fit := rough_fit(head, solver, solver.at(known.reshape(1, -1).copy())):
+                known[:] = fit.control.reshape(2, -1, n)
+        return control.reshape(1, -1)
+
+    def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
+        prior = self._inflated(window, prior)
+        gaussian = prior if isinstance(prior, Gaussian) else None
+        ensemble = (
+            None
+            if gaussian and not self.members
+            else draw_ensemble(prior, self._members(prior), rng)
+        )
+        term: Term
+        if isinstance(prior, Gaussian):
+            mean, term = prior.mean, prior.cov
+        else:
+            mean, term = (
+                prior.mean(axis=0),
+                covariance_of(prior, self._ensemble_localizer(window, len(prior))),
+            )
+        cost = Cost(window, mean)
+        if ensemble is not None and not window.observed:
+            return self._forecast(cost, ensemble, rng)
+
+        derivatives = self._derivatives(window, prior, rng)
+        linear = self._linear(window, term, derivatives)
+        solver = ControlSolver(cost, linear)
+
+        def regrow() -> Iterate | None:
+            # With a sampled B or a faulty Jacobian, a poor fit has a likelier cause.
+            sound = gaussian and not derivatives.caution()
+            return solver.at(self._regrow(window, gaussian, rng)) if gaussian and sound else None
+
+        first = solver.at()
+        search = self._descend(window, solver, regrow, first)
+        if (caution := derivatives.caution()) and search.status.success:
+            search.status = Status.STALLED  # it has converged, but on a wrong linearisation
+        localized = isinstance(term, LocalizedCovariance)
+        if ensemble is not None and not (gaussian or localized or window.weak):
+            posterior = by_transform(linear, window, ensemble - mean)
+        elif mean.size <= _SMALL and not localized:
+            root = root_of(gaussian.cov) if gaussian else Subspace(np.asarray(prior)).basis
+            posterior = by_smoother(linear, window, root, self._members(prior), rng)
+        elif ensemble is not None:
+            posterior = by_perturbation(linear, window, ensemble - mean, rng)
+        else:
+            posterior = Posterior(
+                np.full((len(window), mean.size), np.nan), np.zeros((1, mean.size))
+            )
+            caution += " At this size the spread needs members, and is NaN."
+        return search.estimate(posterior, cost.departures(first, search.point), caution.strip())
