@@ -31,6 +31,7 @@ def test_24_members_match_the_adjoint_within_200_runs(n):
     assert case.spread(result) == pytest.approx(case.rmse(result), rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_window_four_times_as_long(seed):
     case = alternate_halves(seed, times=33)

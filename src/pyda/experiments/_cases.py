@@ -1,11 +1,14 @@
 """The twin experiments that pyda's own commands run."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pyda import _checks
 from pyda._assimilate import whole_window
 from pyda._checks import Array
 from pyda.experiments._twin import Twin, twin
+from pyda.localization import Locations
 from pyda.models import Lorenz96
 from pyda.problem import Gaussian
 
@@ -23,6 +26,14 @@ def free_run(case: Twin) -> Array:
     return whole_window(case.problem).run(start)
 
 
+@dataclass(frozen=True)
+class _AlternateSquares:
+    locations: Locations
+
+    def __call__(self, states: Array) -> Array:
+        return states[:, ::2] ** 2
+
+
 def squares_of_lorenz96(seed: int) -> Twin:
     """Return Lorenz-96 with the squares of alternate variables observed over one time unit."""
     model = Lorenz96()
@@ -32,7 +43,7 @@ def squares_of_lorenz96(seed: int) -> Twin:
         0.05 * np.arange(1, 21),
         prior_cov=1.0,
         observation_cov=1.0,
-        operator=lambda states: states[:, ::2] ** 2,
+        operator=_AlternateSquares(model.locations[::2]),
         rng=seed,
     )
 
