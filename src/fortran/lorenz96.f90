@@ -9,7 +9,7 @@ module pyda_lorenz96
     use pyda_base, only: dp, long, out_of_memory, pieces, share_start, team_size
     implicit none (type, external)
     private
-    public :: lorenz96, interleave, runge_kutta, separate
+    public :: lorenz96, interleave, separate
 
     integer, parameter, public :: lanes = 4
     integer, parameter :: left = 8, right = 4
@@ -83,7 +83,7 @@ contains
             do i = 0, -left, -1
                 strip(:, i) = strip(:, n + i)
             end do
-            call runge_kutta(1, n, dt, forcing, low, strip)
+            call runge_kutta(1, n, dt, forcing, strip)
         end do
         if (used == lanes) then
             call separate(n, strip(:, 1:n), states(:, 1), states(:, 2), states(:, 3), states(:, 4))
@@ -144,7 +144,7 @@ contains
                 strip(:, i) = before(merge(skip + i - n, skip + i, skip + i > n))
             end do
             do later = steps - 1, 0, -1
-                call runge_kutta(1 - left * later, run + right * later, dt, forcing, low, strip)
+                call runge_kutta(1 - left * later, run + right * later, dt, forcing, strip)
             end do
             call separate(run, strip(:, 1:run), after(skip(1) + 1:skip(2)), &
                           after(skip(2) + 1:skip(3)), after(skip(3) + 1:skip(4)), &
@@ -157,10 +157,10 @@ contains
     !>
     !> The stages a, b and c run 3, 2 and 1 points ahead of i, each in a window of four registers.
     !> They already hold the first three slopes, so no running sum is needed.
-    pure subroutine runge_kutta(first, last, dt, forcing, lowest, x)
-        integer, value :: first, last, lowest
+    pure subroutine runge_kutta(first, last, dt, forcing, x)
+        integer, value :: first, last
         real(dp), value :: dt, forcing
-        real(dp), intent(inout) :: x(lanes, lowest:last + right)
+        real(dp), intent(inout) :: x(lanes, low:high)
 
         real(dp), parameter :: third = 1.0_dp / 3
         real(dp) :: a(lanes, 4), b(lanes, 4), c(lanes, 4), h

@@ -3,9 +3,10 @@
 !> The ring is folded into four runs of points, one in each vector lane, and stays so from the first
 !> step to the last. The state before each step is kept; its stages are computed again when needed.
 module pyda_lorenz96_linear
+    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc
     use pyda_base, only: dp, long, out_of_memory, pieces, team_size
-    use pyda_lorenz96, only: interleave, lanes, runge_kutta, separate
-    use pyda_lorenz96_stages, only: halo, linear_step
+    use pyda_lorenz96, only: interleave, lanes, separate
+    use pyda_lorenz96_stages, only: forward_step, halo, linear_step
     implicit none (type, external)
     private
     public :: lorenz96_linear
@@ -30,7 +31,8 @@ contains
         real(dp), contiguous, intent(out) :: products(:, :)
         integer, intent(out) :: status
 
-        real(dp), allocatable :: strips(:, :, :)
+        real(dp), allocatable, target :: room(:)
+        real(dp), contiguous, pointer :: strips(:, :, :)
         type(fold_t) :: fold
         integer(long) :: n, row
         integer :: team, worker, step
@@ -41,18 +43,20 @@ contains
         status = 1
         if (pieces(n, lanes) < huge(step) - 2 * halo) then
             fold = folding(n)
-            ! The trajectory, then two strips for each thread.
-            allocate (strips(lanes, 1 - halo:fold%run + halo, steps + 2 * team), stat=status)
+            allocate (room(lanes * ((fold%run + 2_long * halo) * (steps + 2 * team) + 1)), &
+                      stat=status)
         end if
         if (status /= 0) then
             status = out_of_memory
             return
         end if
 
+        ! The trajectory, then two strips for each thread. No column straddles two cache lines.
+        strips(1:lanes, 1 - halo:fold%run + halo, 1:steps + 2 * team) => &
+            room(1 + modulo(-transfer(c_loc(room), 0_c_intptr_t) / 8, int(lanes, c_intptr_t)):)
         call fold_ring(fold, state, strips(:, :, 1))
         do step = 2, steps
-            strips(:, :, step) = strips(:, :, step - 1)
-            call runge_kutta(1, fold%run, dt, forcing, 1 - halo, strips(:, :, step))
+            call forward_step(fold%run, dt, forcing, strips(:, :, step - 1), strips(:, :, step))
             call renew_halo(fold, strips(:, :, step))
         end do
 

@@ -64,8 +64,8 @@ contains
         logical, intent(in) :: transposed
         integer, intent(out) :: status
 
-        call lorenz63_linear(state, vectors, dt, last, steps, transposed, sigma, rho, beta, threads, &
-                             products)
+        call lorenz63_linear(state, vectors, dt, last, steps, transposed, sigma, rho, beta, &
+                             threads, products)
         status = success
     end subroutine linear63
 
