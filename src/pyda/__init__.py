@@ -5,7 +5,7 @@ forecast loop of your own. The public names are those in `__all__` here and in `
 `pyda.kernels`, `pyda.checks` and `pyda.experiments`. Everything else may change.
 """
 
-from pyda import experiments, kernels, models
+from pyda import checks, experiments, kernels, models
 from pyda._assimilate import analyze, assimilate
 from pyda._calls import ModelError
 from pyda._status import Iteration, Status
@@ -84,6 +84,7 @@ __all__ = [
     "Var4D",
     "analyze",
     "assimilate",
+    "checks",
     "experiments",
     "get_threads",
     "kernels",
