@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import pyda
-from cases import linear, lorenz96, random_covariance
+from cases import Affine, linear, lorenz96, random_covariance
 from pyda.experiments._cases import alternate_halves, free_run
 from pyda.methods import _incremental_method
 
@@ -187,3 +187,17 @@ def test_the_reduced_methods_rank_and_score_as_expected_on_lorenz96():
     assert np.all(found[:, 1:] < found[:, :1])
     assert np.all(np.diff(found, axis=0) < 0)
     assert np.all(found < 1.1 * table)
+
+
+@pytest.mark.parametrize("kind", STRONG + EITHER)
+@pytest.mark.parametrize(("n", "count", "variance"), [(30, 10, 1e-12), (210, 70, 0.01)])
+def test_one_loop_is_exact_for_precise_observations_and_for_large_states(kind, n, count, variance):
+    rng = np.random.default_rng(0)
+    model, values = (
+        Affine(np.linalg.qr(rng.standard_normal((n, n)))[0], 0),
+        rng.standard_normal(count),
+    )
+    prior = pyda.Gaussian(np.zeros(n), rng.uniform(0.5, 2, n))
+    problem = pyda.Problem(model, prior, [pyda.Observation(1, values, variance, range(count))])
+    result = pyda.assimilate(problem, kind(members=n + 1, max_iterations=1), rng=0)
+    assert_allclose(result.mean, pyda.assimilate(problem, pyda.KalmanSmoother()).mean, **EXACT)

@@ -163,3 +163,27 @@ def test_reach_is_used_as_given():
         pyda.assimilate(problem, pyda.Local4DVar(members=24, reach=20))
     with pytest.raises(ValueError, match="needs their locations"):
         pyda.assimilate(replace(problem, locations=None), pyda.Local4DVar(members=24))
+
+
+def test_the_spread_is_right_under_precise_observations():
+    model, rng = AdvectionDiffusion(side=15), np.random.default_rng(0)
+    networks = [rng.choice(225, 75, replace=False) for _ in range(3)]
+    settings = {"prior_cov": 1.0, "observation_cov": 1e-6, "operators": networks}
+    problem = pyda.experiments.twin(model, np.zeros(225), [1, 2, 3], rng=0, **settings).problem
+    found = pyda.assimilate(problem, pyda.Var4D(members=40, inner_iterations=5000), rng=0)
+    ratio = found.spread[0] / pyda.assimilate(problem, pyda.KalmanSmoother()).spread[0]
+    assert np.median(ratio) == pytest.approx(1, abs=0.1)
+
+
+def test_a_few_long_links_are_pointed_out():
+    ring = pyda.models.Lorenz96(400, dt=0.025)
+
+    def linked(states, t0, t1):
+        return ring(states, t0, t1) + 0.3 * np.eye(400)[0] * states[:, 200:201]
+
+    settings = {"prior_cov": 0.01, "observation_cov": 1e-4, "operator": range(0, 400, 3), "rng": 0}
+    case = pyda.experiments.twin(linked, on_attractor(ring, 0), [0.05, 0.1, 0.15], **settings)
+    result = pyda.assimilate(
+        replace(case.problem, locations=ring.locations), pyda.Local4DVar(members=24), 0
+    )
+    assert "not local enough" in result.message

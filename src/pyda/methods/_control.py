@@ -27,6 +27,7 @@ class Formulation(ABC):
     inner_iterations = 1000
     inner_tolerance = 0.0  # relative to the present gradient
     unresolved = 0.0  # how far J may fall beyond the last step, if its solve was cut short
+    perturbed_fully = True  # whether the last `perturb` reached its tolerance
     condition = math.nan  # of the Hessian at the last step
     approximate = False  # whether G is only like the derivative
     _first_gradient = 0.0
@@ -78,7 +79,9 @@ class Formulation(ABC):
         Their error is about `tolerance` posterior standard deviations, in all.
         """
         goals = np.full(len(innovations), tolerance)
-        return self._solve(self.transpose(innovations), goals, by_energy=True).rows
+        found = self._solve(self.transpose(innovations), goals, by_energy=True)
+        self.perturbed_fully = found.converged
+        return found.rows
 
     def _solve(self, right: Array, tolerance: Array, *, by_energy: bool = False) -> Solution:
         found = conjugate_gradients(

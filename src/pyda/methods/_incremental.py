@@ -49,7 +49,12 @@ class Derivatives:
         """Return the derivative of the values predicted at time i, about `state`."""
         return LinearMap.of(self._tangent.jacobian(i, state, spread))
 
-    def caution(self) -> str:
+    @property
+    def faulty(self) -> bool:
+        """Whether the last linearisation is too poor to lead to the minimum."""
+        return False
+
+    def caution(self, *, failed: bool) -> str:
         """Return what the user should know of the last linearisation's faults."""
         return ""
 

@@ -1,5 +1,6 @@
 """What the methods that minimise J in the whole state space share."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +10,6 @@ from numpy.random import Generator
 
 from pyda import _checks
 from pyda._checks import Array
-from pyda._status import Status
 from pyda.methods._background import Background, Term, covariance_of
 from pyda.methods._control import ControlSolver
 from pyda.methods._cost import Cost, Iterate
@@ -29,6 +29,7 @@ from pyda.spatial_covariance import LocalizedCovariance
 
 # Up to this many entries, solves are taken to rounding and the posterior is found exactly.
 _SMALL = 200
+_FEW_LOOPS = 3
 _INNER_TOLERANCE = 1e-4
 
 
@@ -68,8 +69,11 @@ class IncrementalMethod(IterativeMethod):
     def _linear(self, window: Window, term: Term, derivatives: Derivatives) -> Incremental:
         linear = Incremental(window, Background([(1.0, term)]), derivatives)
         linear.inner_iterations = self.inner_iterations
-        by_size = _INNER_TOLERANCE * (window.size > _SMALL)
-        linear.inner_tolerance = by_size if self.inner_tolerance is None else self.inner_tolerance
+        # A rough solve is enough when a later outer loop will mend it.
+        rough = window.size > _SMALL and (self.max_iterations or math.inf) > _FEW_LOOPS
+        linear.inner_tolerance = (
+            _INNER_TOLERANCE * rough if self.inner_tolerance is None else self.inner_tolerance
+        )
         return linear
 
     def _regrow(self, window: Window, prior: Gaussian, rng: Generator) -> Array:
@@ -109,13 +113,14 @@ class IncrementalMethod(IterativeMethod):
 
         def regrow() -> Iterate | None:
             # With a sampled B or a faulty Jacobian, a poor fit has a likelier cause.
-            sound = gaussian and not derivatives.caution()
+            sound = gaussian and not derivatives.faulty
             return solver.at(self._regrow(window, gaussian, rng)) if gaussian and sound else None
 
         first = solver.at()
         search = self._descend(window, solver, regrow, first)
-        if (caution := derivatives.caution()) and search.status.success:
-            search.status = Status.STALLED  # it has converged, but on a wrong linearisation
+        if derivatives.faulty and search.status.success:
+            search.stall("The iterations have settled, but on a faulty linearisation.")
+        caution = derivatives.caution(failed=not search.status.success)
         localized = isinstance(term, LocalizedCovariance)
         if ensemble is not None and not (gaussian or localized or window.weak):
             posterior = by_transform(linear, window, ensemble - mean)
@@ -124,6 +129,8 @@ class IncrementalMethod(IterativeMethod):
             posterior = by_smoother(linear, window, root, self._members(prior), rng)
         elif ensemble is not None:
             posterior = by_perturbation(linear, window, ensemble - mean, rng)
+            if not linear.perturbed_fully:
+                caution += " The spread is too large: its solves need more inner_iterations."
         else:
             posterior = Posterior(
                 np.full((len(window), mean.size), np.nan), np.zeros((1, mean.size))

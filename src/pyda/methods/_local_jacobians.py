@@ -18,6 +18,7 @@ from pyda.methods._window import Window
 RESOLVED_SHARE = 0.72
 # A Jacobian with a larger relative error slows the iterations, and moves their end off the minimum.
 _POOR_FIT = 0.1
+_NOTABLE_FIT = 0.01
 # An operator is cheap to difference entry by entry, so its regression must be good to be used.
 _GOOD_FIT = 1e-3
 
@@ -39,7 +40,7 @@ class LocalDerivatives(Derivatives):
         shape = members, window.size
         self._noise = np.empty(0) if self._resolved else rng.standard_normal(shape)
         self._differences = Tangent(window, tau)
-        self._fits: dict[int, tuple[float, Array, int]] = {}
+        self._fits: dict[int, tuple[float, float, Array, int]] = {}
         self._regressions: dict[tuple[Locations, float | None], LocalRegression] = {}
 
     def model(self, i: int, state: Array, spread: Array) -> LinearMap:
@@ -49,7 +50,7 @@ class LocalDerivatives(Derivatives):
         changes = self._differences.model(i, state, self._noise * spread, spread)[1]
         regression = self._regression(self._window.require_locations(), self._reach)
         fit = regression.fit(changes, None if self._reach is None else self._members)
-        self._fits[i] = max(fit.errors[fit.size - 1], fit.worst / 5), fit.errors, fit.size
+        self._fits[i] = fit.errors[fit.size - 1], fit.worst, fit.errors, fit.size
         return _linear_map(fit, spread)
 
     def operator(self, i: int, state: Array, spread: Array) -> LinearMap:
@@ -67,13 +68,21 @@ class LocalDerivatives(Derivatives):
                 return _linear_map(fit, spread)
         return super().operator(i, state, spread)
 
-    def caution(self) -> str:
-        error, errors, size = max(
-            self._fits.values(), key=lambda fit: fit[0], default=(0.0, self._noise, 0)
-        )
-        if error <= _POOR_FIT:
+    @property
+    def faulty(self) -> bool:
+        return any(max(error, worst / 5) > _POOR_FIT for error, worst, *_ in self._fits.values())
+
+    def caution(self, *, failed: bool) -> str:
+        if not self._fits:
             return ""
-        amount = f"is off by {error:.0%}" if math.isfinite(error) else "cannot be checked"
+        error, worst, errors, size = max(self._fits.values(), key=lambda fit: fit[1])
+        if not (self.faulty or (failed and worst > _NOTABLE_FIT)):
+            return f"The measured Jacobian is off by {error:.0%}." if error > _NOTABLE_FIT else ""
+        amount = (
+            f"is off by {error:.0%}, in places by {worst:.0%}"
+            if math.isfinite(error)
+            else "cannot be checked"
+        )
         remedy = f"About {self._members_needed(errors)} members would do"
         if self._reach is not None and size < stencil_width(self._members):
             remedy = "Raise reach, or leave it to be chosen"

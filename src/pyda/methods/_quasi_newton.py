@@ -10,6 +10,7 @@ from pyda.methods._cost import Iterate
 from pyda.methods._search import Solver
 
 _MEMORY = 20
+_DISTRUST = 1e4  # the most by which the recursion is taken to understate the gain
 
 
 class QuasiNewtonSolver(Solver):
@@ -36,8 +37,9 @@ class QuasiNewtonSolver(Solver):
 
         direction = self._direction(gradient)
         descent = -self._dot(gradient, direction)
-        # The Hessian is about the identity or more, so ½|g|² bounds what is left to gain.
-        unresolved = max(self._dot(gradient, gradient) - descent, 0.0) / 2
+        # The Hessian is about the identity or more, so ½|g|² bounds what is left to gain. Under
+        # precise observations that bound is mostly rounding, hence the second one.
+        unresolved = min(max(self._dot(gradient, gradient) - descent, 0.0), _DISTRUST * descent) / 2
         return Line(self._inner, control, direction, descent, descent, unresolved)
 
     def _direction(self, gradient: Array) -> Array:

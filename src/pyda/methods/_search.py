@@ -118,6 +118,10 @@ class Search:
         """End a method that takes a set number of steps, and has no test of convergence."""
         self.status, self._message = Status.COMPLETED, "Completed."
 
+    def stall(self, message: str) -> None:
+        """End a method whose answer is known not to be a minimum."""
+        self.status, self._message = Status.STALLED, message
+
     def run_out(self) -> None:
         """End a method that has used its iterations without converging."""
         self.status, self._message = Status.MAX_ITERATIONS, out_of_iterations()

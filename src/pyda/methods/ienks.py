@@ -136,12 +136,12 @@ class IEnKS(StrongMethod):
         status, message = Status.MAX_ITERATIONS, _messages.out_of_iterations()
         for iteration in range(1, (self.max_iterations or 30) + 1):
             changes = unshrink @ changes
-            axes, singular, _ = np.linalg.svd(changes, full_matrices=False)
+            axes, singular, images = np.linalg.svd(changes, full_matrices=False)
             root = np.hypot(1, singular)
             shrink, unshrink = (
                 np.eye(len(axes)) + axes * (f - 1) @ axes.T for f in (1 / root, root)
             )
-            scaled = shrink @ (weights + changes @ misfit)
+            scaled = shrink @ weights + axes @ (singular / root * (images @ misfit))
             remaining, step = float(scaled @ scaled) / 2, -shrink @ scaled
             fraction, previous = fraction / 2 if remaining > previous else fraction, remaining
 

@@ -46,8 +46,8 @@ class Var4D(_Static):
     inner_iterations : int, default 1000
         The most iterations of conjugate gradients in one step.
     inner_tolerance : float, optional
-        How far they reduce the gradient. The default is to rounding for up to 200 entries, and
-        by 1e-4 for more.
+        How far they reduce the gradient. The default is to rounding for up to 200 entries or
+        up to three outer loops, and otherwise by 1e-4.
     members : int, optional
         Above 200 entries, the spread comes from this many perturbed solves, and is otherwise NaN.
     max_iterations : int, optional

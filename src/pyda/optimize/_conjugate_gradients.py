@@ -1,6 +1,5 @@
 """Conjugate gradients for several right-hand sides at once, in any inner product."""
 
-from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from pyda._checks import Array
 
-_STEPS_TO_ESTIMATE = 5
+_FEWEST_TO_ESTIMATE = 5
 
 
 def row_products(a: Array, b: Array) -> Array:
@@ -52,16 +51,18 @@ def conjugate_gradients(
 
     The operator must be symmetric and positive definite in the inner product `dot`. With
     `by_energy`, the tolerance may also be met by the error in the operator's own norm, which the
-    gains of the last few steps estimate (Hestenes and Stiefel 1952).
+    gains of the later half of the steps estimate (Hestenes and Stiefel 1952). A few steps would
+    mistake a plateau for the end.
     """
     solution, residual, direction = np.zeros_like(right), right.copy(), right.copy()
     norms, goal = dot(residual, residual), np.square(tolerance)
     lengths, ratios = [], []
-    gains: deque[Array] = deque(maxlen=_STEPS_TO_ESTIMATE)
+    gains: list[Array] = []
+    active = norms > goal
     for _ in range(max_iterations):
-        active = norms > goal
-        if by_energy and len(gains) == gains.maxlen:
-            active &= np.sum(gains, axis=0) > goal
+        active &= norms > goal
+        if by_energy and len(gains) >= _FEWEST_TO_ESTIMATE:
+            active &= np.sum(gains[-max(_FEWEST_TO_ESTIMATE, len(gains) // 2) :], axis=0) > goal
         if not active.any():
             break
         image = operator(direction)
@@ -80,4 +81,10 @@ def conjugate_gradients(
         if active[0]:
             lengths.append(float(length[0]))
             ratios.append(float(ratio[0]))
-    return Solution(solution, bool(np.all(norms <= goal)), norms, lengths, ratios)
+    return Solution(
+        solution,
+        not np.any((active if by_energy else True) & (norms > goal)),
+        norms,
+        lengths,
+        ratios,
+    )
