@@ -45,12 +45,15 @@ kernels = files(
   'src/fortran/products.f90',
   'src/fortran/regression.f90',
   'src/fortran/schur.f90',
+  'src/fortran/shallow_tendency.f90',
+  'src/fortran/shallow_water.f90',
   'src/fortran/sites.f90',
   'src/fortran/spectrum.f90',
   'src/fortran/tall.f90',
   'src/fortran/tiles.f90',
   'src/fortran/transform.f90',
   'src/fortran/tree.f90',
+  'src/fortran/wave_propagator.f90',
 )
 
 # All that f2py sees. The module `topic_api` becomes `extension.topic_api` in Python.
@@ -63,6 +66,7 @@ wrappers = files(
   'src/fortran/python/neighbours_api.f90',
   'src/fortran/python/pod_api.f90',
   'src/fortran/python/regression_api.f90',
+  'src/fortran/python/shallow_water_api.f90',
   'src/fortran/python/transform_api.f90',
 )
 

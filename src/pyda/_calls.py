@@ -46,6 +46,8 @@ def call_on_batch(
     except MemoryError:
         raise
     except Exception as error:
+        if isinstance(error, ModelError) and error.member is not None:
+            raise
         member = _first_to_raise(function, states)
         who = "the whole batch (no member fails alone)" if member is None else f"member {member}"
         problem = f"raised {type(error).__name__} for {who}"

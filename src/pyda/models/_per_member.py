@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pyda._calls import ModelError
 from pyda._checks import Array, real_array
 from pyda.kernels._arrays import States, result_type
 
@@ -35,6 +36,8 @@ class PerMember:
             try:
                 returned = self.function(state.copy(), t0, t1)
             except Exception as error:
+                if isinstance(error, ModelError) and error.member is not None:
+                    error.member = member  # it counted within a batch of one
                 error.add_note(f"raised by member {member}, between times {t0} and {t1}")
                 raise
             name = f"the model's result for member {member}"

@@ -37,7 +37,7 @@ def integrate(
     *parameters: float,
 ) -> States:
     """Cover `span` with a Fortran time stepper: whole steps, then a short one if needed."""
-    initial = _rows("states", states, n)
+    initial = state_rows("states", states, n)
     steps, rest = split_span(*span, dt)
     final = advance(kernel, initial, dt, steps, *parameters)
     if rest:
@@ -57,14 +57,15 @@ def differentiate(
     n, initial = linearization.n, float64("state", state)
     if initial.shape != (n,):
         raise ValueError(f"state must have shape ({n},), not {initial.shape}")
-    given = _rows("gradients" if transposed else "perturbations", vectors, n)
+    given = state_rows("gradients" if transposed else "perturbations", vectors, n)
     steps, rest = split_span(*span, linearization.dt)
     product = linearization.adjoint if transposed else linearization.tangent
     rows = product(initial, given.reshape(-1, n), steps + (rest > 0), rest or linearization.dt)
     return like(vectors, rows.reshape(given.shape))
 
 
-def _rows(name: str, value: ArrayLike, n: int) -> Array:
+def state_rows(name: str, value: ArrayLike, n: int) -> Array:
+    """Return `value` as float64, of shape (members, n) or (n,)."""
     rows = float64(name, value)
     if rows.ndim not in (1, 2) or rows.shape[-1] != n:
         raise ValueError(f"{name} must have shape (members, {n}) or ({n},), not {rows.shape}")

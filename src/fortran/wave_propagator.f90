@@ -1,0 +1,136 @@
+!> Functions of the linear part L of the shallow-water equations, for exponential time stepping.
+!>
+!> On the unit sphere, for a harmonic of degree n with k**2 = n (n + 1) and damping rate r,
+!>
+!>     L x = (0, g k**2 h, -depth divergence) - r x,   where x = (vorticity, divergence, h).
+!>
+!> Its eigenvalues are -r and -r +- i k sqrt(g depth), so any f(L) follows from two values of f.
+module pyda_wave_propagator
+    use pyda_base, only: dp
+    use pyda_harmonics, only: lanes
+    implicit none (type, external)
+    private
+    public :: tabulate, apply, accumulate
+
+    ! A pack of states has shape (lanes, 2, coefficients, fields).
+    integer, parameter, public :: vorticity = 1, divergence = 2, height = 3, fields = 3
+
+    !> The entries of f(L) at one degree, for each lane's own depth.
+    type, public :: block_t
+        real(dp) :: rotational(lanes)  !! vorticity from vorticity
+        real(dp) :: diagonal(lanes)  !! divergence from divergence, and height from height
+        real(dp) :: push(lanes)  !! divergence from height
+        real(dp) :: lift(lanes)  !! height from divergence
+    end type block_t
+
+    ! The functions of Krogstad's scheme, in the order of `scheme_weights`.
+    integer, parameter, public :: half_flow = 1, half_first = 2, half_second = 3, &
+                                  flow = 4, first = 5, second = 6, third = 7, functions = 7
+
+contains
+
+    !> Fill table(0:truncation, functions) for a step of dt.
+    pure subroutine tabulate(dt, gravity, depth, damping, table)
+        real(dp), intent(in) :: dt, gravity, depth(lanes), damping(0:)
+        type(block_t), intent(out) :: table(0:, :)
+
+        complex(dp) :: still(functions), wave(functions)
+        real(dp) :: wavenumber, frequency
+        integer :: n, lane
+
+        do n = 0, ubound(table, 1)
+            wavenumber = sqrt(real(n * (n + 1), dp))
+            still = scheme_weights(cmplx(-damping(n), 0, dp), dt)
+            do lane = 1, lanes
+                frequency = wavenumber * sqrt(gravity * depth(lane))
+                wave = scheme_weights(cmplx(-damping(n), frequency, dp), dt)
+                table(n, :)%rotational(lane) = real(still)
+                table(n, :)%diagonal(lane) = real(wave)
+                table(n, :)%push(lane) = aimag(wave) * (frequency / depth(lane))
+                ! The mean height has no wave: there the numerator is zero too.
+                table(n, :)%lift(lane) = -aimag(wave) * depth(lane) / max(frequency, tiny(dt))
+            end do
+        end do
+    end subroutine tabulate
+
+    !> y = f(L) x.
+    pure subroutine apply(f, degree, x, y)
+        type(block_t), contiguous, intent(in) :: f(0:)
+        real(dp), intent(in) :: degree(:)
+        real(dp), intent(in) :: x(lanes, 2, size(degree), fields)
+        real(dp), intent(out) :: y(lanes, 2, size(degree), fields)
+
+        y = 0
+        call accumulate(f, degree, x, y)
+    end subroutine apply
+
+    !> y = y + f(L) x.
+    pure subroutine accumulate(f, degree, x, y)
+        type(block_t), contiguous, intent(in) :: f(0:)
+        real(dp), intent(in) :: degree(:)
+        real(dp), intent(in) :: x(lanes, 2, size(degree), fields)
+        real(dp), intent(inout) :: y(lanes, 2, size(degree), fields)
+
+        real(dp) :: d, h
+        integer :: k, n, part, i
+
+        do k = 1, size(degree)
+            n = int(degree(k))
+            do part = 1, 2
+                !$omp simd private(d, h)
+                do i = 1, lanes
+                    d = x(i, part, k, divergence)
+                    h = x(i, part, k, height)
+                    y(i, part, k, vorticity) = y(i, part, k, vorticity) &
+                                               + f(n)%rotational(i) * x(i, part, k, vorticity)
+                    y(i, part, k, divergence) = (y(i, part, k, divergence) + f(n)%diagonal(i) * d) &
+                                                + f(n)%push(i) * h
+                    y(i, part, k, height) = (y(i, part, k, height) + f(n)%diagonal(i) * h) &
+                                            + f(n)%lift(i) * d
+                end do
+            end do
+        end do
+    end subroutine accumulate
+
+    !> The scheme's functions at one eigenvalue of L.
+    pure function scheme_weights(eigenvalue, dt) result(weights)
+        complex(dp), intent(in) :: eigenvalue
+        real(dp), intent(in) :: dt
+        complex(dp) :: weights(functions)
+
+        complex(dp) :: half(0:3), whole(0:3)
+
+        half = phi(eigenvalue * dt / 2)
+        whole = phi(eigenvalue * dt)
+        weights = [half(0), dt / 2 * half(1), dt * half(2), &
+                   whole(0), dt * whole(1), 2 * dt * whole(2), dt * (4 * whole(3) - whole(2))]
+    end function scheme_weights
+
+    !> phi(0) = exp(z) and phi(j + 1) = (phi(j) - 1 / j!) / z.
+    pure function phi(z)
+        complex(dp), intent(in) :: z
+        complex(dp) :: phi(0:3)
+
+        real(dp), parameter :: inverse_factorial(0:2) = [1.0_dp, 1.0_dp, 0.5_dp]
+        integer, parameter :: last_term = 20  ! 1 / 20! is below rounding
+        integer :: j
+
+        if (abs(z) > 1) then
+            phi(0) = exp(z)
+            do j = 0, 2
+                phi(j + 1) = (phi(j) - inverse_factorial(j)) / z
+            end do
+        else
+            ! The recurrence cancels near zero, so it runs backwards from a Taylor series.
+            phi(3) = 1
+            do j = last_term, 4, -1
+                phi(3) = 1 + phi(3) * (z / j)
+            end do
+            phi(3) = phi(3) / 6
+            do j = 2, 0, -1
+                phi(j) = inverse_factorial(j) + z * phi(j + 1)
+            end do
+        end if
+    end function phi
+
+end module pyda_wave_propagator
