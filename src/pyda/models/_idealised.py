@@ -64,9 +64,9 @@ def galewsky(**model_settings: Any) -> tuple[ShallowWater, Array]:
     Examples
     --------
     >>> from pyda.models import galewsky
-    >>> model, state = galewsky(truncation=85)
-    >>> round(model.unpack(state)["u"].max())
-    80
+    >>> model, state = galewsky()
+    >>> round(float(model.mass(state)))
+    10000
     """
     model = ShallowWater(**model_settings)
     harmonics = model.harmonics
