@@ -24,6 +24,9 @@ def verdict(met):
 
 
 def timing_row(case: Timing) -> str:
+    if not case.runnable:
+        reason = f"skipped: {case.needs} is not installed"
+        return ROW.format(case.name, case.against, "", "", reason, "", "")
     ours, theirs = best_times(case.prepare())
     ratio, target = f"{theirs / ours:.2f}× speed", ("", "")
     if case.slowdown is not None:

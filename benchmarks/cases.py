@@ -4,6 +4,7 @@ import importlib
 import pkgutil
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -28,13 +29,22 @@ class Race:
 
 @dataclass(frozen=True)
 class Timing:
-    """A race, with its target if it has one: at least `speedup`, or at most `slowdown`."""
+    """A race, with its target if it has one: at least `speedup`, or at most `slowdown`.
+
+    `needs` names a module that the baseline imports, and that `make bench` does not install.
+    """
 
     name: str
     against: str
     prepare: Callable[[], Race]
     speedup: float | None
     slowdown: float | None
+    needs: str | None
+
+    @property
+    def runnable(self) -> bool:
+        """Whether the baseline is installed."""
+        return self.needs is None or find_spec(self.needs) is not None
 
 
 @dataclass(frozen=True)
@@ -54,11 +64,12 @@ TIMINGS: list[Timing] = []
 MEMORIES: list[Memory] = []
 
 
-def timing(name, *, against, speedup=None, slowdown=None, **arguments):
+def timing(name, *, against, speedup=None, slowdown=None, needs=None, **arguments):
     """Register a function that returns a `Race` when called with `arguments`."""
 
     def register(prepare):
-        TIMINGS.append(Timing(name, against, lambda: prepare(**arguments), speedup, slowdown))
+        case = Timing(name, against, lambda: prepare(**arguments), speedup, slowdown, needs)
+        TIMINGS.append(case)
         return prepare
 
     return register

@@ -5,7 +5,7 @@ from .measure import extra_ensembles
 
 _timings, _memories = load()
 # Races of one name differ only in their baseline.
-_SUBJECTS = {case.name: case for case in _timings}
+_SUBJECTS = {case.name: case for case in _timings if case.runnable}
 
 
 class Calls:

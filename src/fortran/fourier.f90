@@ -1,9 +1,11 @@
 !> The discrete Fourier transform of several complex sequences at once, one in each vector lane:
 !>
-!>     y(k) = sum over j of x(j) exp(2 pi i j k / n),    n = 2^a 3^b 5^c.
+!>     y(k) = sum over j of x(j) exp(2 pi i j k / n),    n = 4 * 2^a 3^b 5^c.
 !>
 !> It works in place by decimation in time. The caller stores x(j) at `position(j)`, which spares a
 !> pass to reorder the sequence, and finds y in natural order.
+!>
+!> The butterflies have no brackets round complex terms: gfortran 12 would not vectorise them.
 module pyda_fourier
     use pyda_base, only: dp
     implicit none (type, external)
@@ -78,8 +80,9 @@ contains
 
         integer :: span, radix, groups
 
-        span = 1
-        groups = n
+        span = 4
+        groups = n / span
+        call first_pass(groups, z)
         do while (groups > 1)
             radix = next_radix(groups)
             groups = groups / radix
@@ -111,6 +114,31 @@ contains
             radix = 5
         end if
     end function next_radix
+
+    !> Transforms of length 4, which need no twiddles.
+    pure subroutine first_pass(groups, z)
+        integer, intent(in) :: groups
+        real(dp), intent(inout) :: z(lanes, 2, 4, groups)
+
+        complex(dp) :: a, b, c, d, even, odd
+        integer :: g, l
+
+        do g = 1, groups
+            !$omp simd
+            do l = 1, lanes
+                a = cmplx(z(l, 1, 1, g), z(l, 2, 1, g), dp)
+                b = cmplx(z(l, 1, 2, g), z(l, 2, 2, g), dp)
+                c = cmplx(z(l, 1, 3, g), z(l, 2, 3, g), dp)
+                d = cmplx(z(l, 1, 4, g), z(l, 2, 4, g), dp)
+                even = a + c
+                odd = b + d
+                call split(even + odd, z(l, 1, 1, g), z(l, 2, 1, g))
+                call split(a - c + times_i(b - d), z(l, 1, 2, g), z(l, 2, 2, g))
+                call split(even - odd, z(l, 1, 3, g), z(l, 2, 3, g))
+                call split(a - c - times_i(b - d), z(l, 1, 4, g), z(l, 2, 4, g))
+            end do
+        end do
+    end subroutine first_pass
 
     !> Join pairs of transforms of length `span`. The three routines below join 3, 4 and 5.
     pure subroutine join_2(span, groups, w, z)
@@ -152,7 +180,7 @@ contains
                     c = cmplx(z(l, 1, j, 3, g), z(l, 2, j, 3, g), dp) * twiddle(w(:, 3, j))
                     even = a - times(0.5_dp, b + c)
                     odd = times_i(times(sine, b - c))
-                    call split(a + (b + c), z(l, 1, j, 1, g), z(l, 2, j, 1, g))
+                    call split(a + b + c, z(l, 1, j, 1, g), z(l, 2, j, 1, g))
                     call split(even + odd, z(l, 1, j, 2, g), z(l, 2, j, 2, g))
                     call split(even - odd, z(l, 1, j, 3, g), z(l, 2, j, 3, g))
                 end do
@@ -165,7 +193,7 @@ contains
         real(dp), intent(in) :: w(2, 2:4, span)
         real(dp), intent(inout) :: z(lanes, 2, span, 4, groups)
 
-        complex(dp) :: a, b, c, d
+        complex(dp) :: a, b, c, d, even, odd
         integer :: g, j, l
 
         do j = 1, span
@@ -176,10 +204,12 @@ contains
                     b = cmplx(z(l, 1, j, 2, g), z(l, 2, j, 2, g), dp) * twiddle(w(:, 2, j))
                     c = cmplx(z(l, 1, j, 3, g), z(l, 2, j, 3, g), dp) * twiddle(w(:, 3, j))
                     d = cmplx(z(l, 1, j, 4, g), z(l, 2, j, 4, g), dp) * twiddle(w(:, 4, j))
-                    call split((a + c) + (b + d), z(l, 1, j, 1, g), z(l, 2, j, 1, g))
-                    call split((a - c) + times_i(b - d), z(l, 1, j, 2, g), z(l, 2, j, 2, g))
-                    call split((a + c) - (b + d), z(l, 1, j, 3, g), z(l, 2, j, 3, g))
-                    call split((a - c) - times_i(b - d), z(l, 1, j, 4, g), z(l, 2, j, 4, g))
+                    even = a + c
+                    odd = b + d
+                    call split(even + odd, z(l, 1, j, 1, g), z(l, 2, j, 1, g))
+                    call split(a - c + times_i(b - d), z(l, 1, j, 2, g), z(l, 2, j, 2, g))
+                    call split(even - odd, z(l, 1, j, 3, g), z(l, 2, j, 3, g))
+                    call split(a - c - times_i(b - d), z(l, 1, j, 4, g), z(l, 2, j, 4, g))
                 end do
             end do
         end do
@@ -191,7 +221,7 @@ contains
         real(dp), intent(inout) :: z(lanes, 2, span, 5, groups)
 
         real(dp), parameter :: cosine(2) = cos([2, 4] * pi / 5), sine(2) = sin([2, 4] * pi / 5)
-        complex(dp) :: a, b, c, d, e, even_1, even_2, odd_1, odd_2
+        complex(dp) :: a, b, c, d, e, outer, inner, even_1, even_2, odd_1, odd_2
         integer :: g, j, l
 
         do j = 1, span
@@ -203,11 +233,13 @@ contains
                     c = cmplx(z(l, 1, j, 3, g), z(l, 2, j, 3, g), dp) * twiddle(w(:, 3, j))
                     d = cmplx(z(l, 1, j, 4, g), z(l, 2, j, 4, g), dp) * twiddle(w(:, 4, j))
                     e = cmplx(z(l, 1, j, 5, g), z(l, 2, j, 5, g), dp) * twiddle(w(:, 5, j))
-                    even_1 = a + times(cosine(1), b + e) + times(cosine(2), c + d)
-                    even_2 = a + times(cosine(2), b + e) + times(cosine(1), c + d)
+                    outer = b + e
+                    inner = c + d
+                    even_1 = a + times(cosine(1), outer) + times(cosine(2), inner)
+                    even_2 = a + times(cosine(2), outer) + times(cosine(1), inner)
                     odd_1 = times_i(times(sine(1), b - e) + times(sine(2), c - d))
                     odd_2 = times_i(times(sine(2), b - e) - times(sine(1), c - d))
-                    call split(a + (b + e) + (c + d), z(l, 1, j, 1, g), z(l, 2, j, 1, g))
+                    call split(a + outer + inner, z(l, 1, j, 1, g), z(l, 2, j, 1, g))
                     call split(even_1 + odd_1, z(l, 1, j, 2, g), z(l, 2, j, 2, g))
                     call split(even_2 + odd_2, z(l, 1, j, 3, g), z(l, 2, j, 3, g))
                     call split(even_2 - odd_2, z(l, 1, j, 4, g), z(l, 2, j, 4, g))

@@ -83,8 +83,15 @@ contains
         real(dp) :: sums(width, tile)
         integer :: k, l
 
-        sums = 0
-        do k = first, last, 2
+        if (first > last) then
+            waves = 0
+            return
+        end if
+        ! Starting from the first term keeps the sums in registers, where zeroing them would not.
+        do k = 1, tile
+            sums(:, k) = series(:, first) * p(k, first)
+        end do
+        do k = first + 2, last, 2
             !$omp simd
             do l = 1, width
                 sums(l, 1) = sums(l, 1) + series(l, k) * p(1, k)
@@ -93,7 +100,10 @@ contains
                 sums(l, 4) = sums(l, 4) + series(l, k) * p(4, k)
             end do
         end do
-        waves = sums
+        !$omp simd
+        do l = 1, width
+            waves(l, :) = sums(l, :)
+        end do
     end subroutine sum_tile
 
     !> series <- series + waves p, in every second term from `first` to `last`.
