@@ -154,46 +154,9 @@ def nile(data_dir):
     return pyda.Problem(lambda x, t0, t1: x, pyda.Gaussian([0.0], 1e14), flows, 1469.1, start=1871)
 
 
-def mandel_61(seed, model_error=1e-4):
-    """Return section 6.1 of Mandel et al. (2013): Lorenz-63, its squares observed."""
-    case = pyda.experiments.twin(
-        pyda.models.Lorenz63(dt=0.1),
-        np.ones(3),
-        0.1 * np.arange(1, 51),
-        prior_cov=[1, 1 / 4, 1 / 9],
-        observation_cov=1.0,
-        operator=np.square,
-        rng=seed,
-    )
-    given = case.problem
-    problem = pyda.Problem(given.model, given.prior, given.observations, model_error)
-    return pyda.experiments.Twin(problem, case.truth)
-
-
-def mandel_62(seed, intervals=100, model_variance=0.1):
-    """Return section 6.2: Lorenz-96 with correlated model error, x + x² observed."""
-    model, entries = pyda.models.Lorenz96(dt=0.01), np.arange(40)
-    return pyda.experiments.twin(
-        model,
-        on_attractor(model, seed),
-        0.01 * np.arange(1, intervals + 1),
-        prior_cov=1 / (entries + 1) ** 2,
-        observation_cov=1.0,
-        operator=lambda x: x + x**2,
-        model_error=model_variance * np.exp(-5 * np.abs(entries - entries[:, None])),
-        rng=seed,
-    )
-
-
 def lorenz96(seed, n=40, cycles=200, steps=1, **settings):
     """Return the standard twin: every entry observed with unit variance, unless changed."""
     model = pyda.models.Lorenz96(n)
     times, start = 0.05 * steps * np.arange(1, cycles + 1), on_attractor(model, seed)
     settings = {"prior_cov": 1.0, "observation_cov": 1.0} | settings
     return pyda.experiments.twin(model, start, times, rng=seed, **settings)
-
-
-def mandel_63(model_error=1e-6):
-    """Return section 6.3, on which Gauss-Newton cycles. Its minima are 0.41478 and −1.33434."""
-    seen = pyda.Observation(1.0, [3.0], 1.0, lambda x: -(x**3))
-    return pyda.Problem(lambda x, t0, t1: x, pyda.Gaussian([2.0], 1.0), [seen], model_error)

@@ -8,8 +8,15 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
 import pyda
-from cases import linear, mandel_61, mandel_62, mandel_63
-from pyda.experiments._cases import free_run, on_attractor, squares_of_lorenz96
+from cases import linear
+from pyda.experiments._cases import (
+    free_run,
+    mandel_61,
+    mandel_62,
+    mandel_63,
+    on_attractor,
+    squares_of_lorenz96,
+)
 
 PUBLISHED = {"first_pass": False, "sampled": True}
 
@@ -201,3 +208,11 @@ def test_a_trial_on_which_the_model_fails_is_a_rejected_step(damping, model_erro
     assert result.success
     assert result.history[0].trials > 1
     assert result.mean[0, 0] == pytest.approx(0.05, rel=1e-4)
+
+
+def test_gauss_newton_running_away_is_a_status_and_not_the_models_fault():
+    method = pyda.EnKS4DVar(members=100, damping=0, **PUBLISHED)
+    results = [pyda.assimilate(mandel_61(seed).problem, method, seed) for seed in range(6)]
+    wild = [result for result in results if "The cost rose until the model" in result.message]
+    assert wild
+    assert all(result.status == "stalled" and np.isfinite(result.mean).all() for result in wild)

@@ -186,4 +186,4 @@ def test_a_few_long_links_are_pointed_out():
     result = pyda.assimilate(
         replace(case.problem, locations=ring.locations), pyda.Local4DVar(members=24), 0
     )
-    assert "not local enough" in result.message
+    assert int(re.search(r"in places by (\d+)%", result.message)[1]) > 10

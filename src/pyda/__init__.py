@@ -2,10 +2,10 @@
 
 Describe a `Problem` once, then `assimilate` it with any method; or call `analyze` inside a
 forecast loop of your own. The public names are those in `__all__` here and in `pyda.models`,
-`pyda.kernels`, `pyda.checks` and `pyda.experiments`. Everything else may change.
+`pyda.kernels`, `pyda.checks`, `pyda.plot` and `pyda.experiments`. Everything else may change.
 """
 
-from pyda import checks, experiments, kernels, models
+from pyda import checks, experiments, kernels, models, plot
 from pyda._assimilate import analyze, assimilate
 from pyda._calls import ModelError
 from pyda._status import Iteration, Status
@@ -89,6 +89,7 @@ __all__ = [
     "get_threads",
     "kernels",
     "models",
+    "plot",
     "set_threads",
 ]
 

@@ -119,11 +119,11 @@ def as_operator(operator: OperatorLike, size: int, time: float | None) -> Operat
         return Selection(np.arange(size), size)
     if hasattr(operator, "matmat"):  # a SciPy LinearOperator, whose call acts on columns
         return as_operator(_on_rows(operator), size, time)
-    if callable(operator):
-        return Function(operator, size, () if time is None else (time,))
     if hasattr(operator, "tocsr"):
         matrix = operator.tocsr()
         _checks.finite_array("operator.data", matrix.data)
+    elif callable(operator):
+        return Function(operator, size, () if time is None else (time,))
     elif np.ndim(operator) < 2:
         return _selection(np.atleast_1d(operator), size)
     else:

@@ -1,6 +1,6 @@
 """The twin experiments that pyda's own commands run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,8 +9,9 @@ from pyda._assimilate import whole_window
 from pyda._checks import Array
 from pyda.experiments._twin import Twin, twin
 from pyda.localization import Locations
-from pyda.models import Lorenz96
-from pyda.problem import Gaussian
+from pyda.models import Lorenz63, Lorenz96
+from pyda.observations import Observation
+from pyda.problem import Gaussian, Problem
 
 
 def on_attractor(model: Lorenz96, seed: int) -> Array:
@@ -60,3 +61,46 @@ def alternate_halves(seed: int, n: int = 400, times: int = 9) -> Twin:
         operators=[entries[: n // 2], entries[n // 2 :]],
         rng=seed,
     )
+
+
+def mandel_61(seed: int, model_error: float | None = 1e-4) -> Twin:
+    """Return section 6.1 of Mandel et al. (2013): Lorenz-63, its squares observed."""
+    case = twin(
+        Lorenz63(dt=0.1),
+        np.ones(3),
+        0.1 * np.arange(1, 51),
+        prior_cov=[1, 1 / 4, 1 / 9],
+        observation_cov=1.0,
+        operator=np.square,
+        rng=seed,
+    )
+    return Twin(replace(case.problem, model_error=model_error), case.truth)
+
+
+@dataclass(frozen=True)
+class _PlusSquare:
+    locations: Locations
+
+    def __call__(self, states: Array) -> Array:
+        return states + states**2
+
+
+def mandel_62(seed: int, intervals: int = 100, model_variance: float = 0.1) -> Twin:
+    """Return their section 6.2: Lorenz-96 with correlated model error, x + x² observed."""
+    model, entries = Lorenz96(dt=0.01), np.arange(40)
+    return twin(
+        model,
+        on_attractor(model, seed),
+        0.01 * np.arange(1, intervals + 1),
+        prior_cov=1 / (entries + 1) ** 2,
+        observation_cov=1.0,
+        operator=_PlusSquare(model.locations),
+        model_error=model_variance * np.exp(-5 * np.abs(entries - entries[:, None])),
+        rng=seed,
+    )
+
+
+def mandel_63(model_error: float | None = 1e-6) -> Problem:
+    """Return their section 6.3, whose minima are at 0.41478 and −1.33434."""
+    seen = Observation(1.0, [3.0], 1.0, lambda x: -(x**3))
+    return Problem(lambda x, *_: x, Gaussian([2.0], 1.0), [seen], model_error)

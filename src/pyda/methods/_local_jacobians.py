@@ -77,7 +77,8 @@ class LocalDerivatives(Derivatives):
             return ""
         error, worst, errors, size = max(self._fits.values(), key=lambda fit: fit[1])
         if not (self.faulty or (failed and worst > _NOTABLE_FIT)):
-            return f"The measured Jacobian is off by {error:.0%}." if error > _NOTABLE_FIT else ""
+            note = f"The measured Jacobian is off by {error:.0%}, in places by {worst:.0%}."
+            return note if error > _NOTABLE_FIT or worst > _POOR_FIT else ""
         amount = (
             f"is off by {error:.0%}, in places by {worst:.0%}"
             if math.isfinite(error)

@@ -163,8 +163,8 @@ class PublishedSolver(SampledSolver):
             length = float(np.linalg.norm(z * self._weights))
             return Step(z, max(gain(damping), 0.0), length, damping)
 
-        self._undamped = lambda: members(0.0).increments
         first = step(self._damping or 0.0)
+        self._undamped = lambda: members(0.0).increments
         self._gains.append(gain(first.damping))
         return _MeanStep(
             step,

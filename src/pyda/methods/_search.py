@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import NamedTuple
 
+from pyda._calls import ModelError
 from pyda._checks import Array
 from pyda._status import Iteration, Status
 from pyda.innovations import Departure
@@ -85,17 +86,31 @@ class Search:
     ) -> None:
         """Run the outer loop for the iterations that are left, or `at_most` some of them."""
         count = self.window.observed
-        outcome = minimize(
-            solver,
-            self.point,
-            rule,
-            max_iterations=int(min(self.iterations_left, at_most)),
-            tolerance=self._tolerance * count,
-            relative_tolerance=solver.relative_tolerance,
-            stall_tolerance=max(_STALL_TOLERANCE, _STALL_TOLERANCE_PER_VALUE * count),
-            max_trials=trials,
-            callback=self._record,
-        )
+        visited = [self.point, self.point]  # the best and the latest
+
+        def record(iteration: Iteration, point: Iterate) -> None:
+            self._record(iteration, point)
+            visited[:] = min(visited[0], point, key=lambda iterate: iterate.cost), point
+
+        try:
+            outcome = minimize(
+                solver,
+                self.point,
+                rule,
+                max_iterations=int(min(self.iterations_left, at_most)),
+                tolerance=self._tolerance * count,
+                relative_tolerance=solver.relative_tolerance,
+                stall_tolerance=max(_STALL_TOLERANCE, _STALL_TOLERANCE_PER_VALUE * count),
+                max_trials=trials,
+                callback=record,
+            )
+        except ModelError as error:
+            if visited[1].cost <= visited[0].cost:
+                raise
+            # A fixed damping has let the iterations run away, which is no fault of the model's.
+            self.point, self.linearized = visited[0], True
+            self.stall(f"The cost rose until {error}. The best iterate is returned.")
+            return
         self.point, self.status = outcome.point, outcome.status
         self.linearized |= outcome.linearization is not None
         self._message = outcome.message

@@ -1,8 +1,23 @@
 """Built-in models. A model is any callable ``model(states, t0, t1) -> states``."""
 
+from pyda.models._balanced import BalancedCovariance
 from pyda.models._idealised import galewsky, williamson
 from pyda.models._lorenz import Lorenz63, Lorenz96
+from pyda.models._observing import Stations, WindSpeed, half_networks
 from pyda.models._per_member import per_member
+from pyda.models._real_fields import from_grid
 from pyda.models._shallow_water import ShallowWater
 
-__all__ = ["Lorenz63", "Lorenz96", "ShallowWater", "galewsky", "per_member", "williamson"]
+__all__ = [
+    "BalancedCovariance",
+    "Lorenz63",
+    "Lorenz96",
+    "ShallowWater",
+    "Stations",
+    "WindSpeed",
+    "from_grid",
+    "galewsky",
+    "half_networks",
+    "per_member",
+    "williamson",
+]

@@ -1,0 +1,167 @@
+"""Figures of results. They need the `plot` extra.
+
+Each function draws on `ax`, or on a new pyplot figure, and returns the Axes.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyda import _checks, _extras
+from pyda._checks import Array
+from pyda.localization import Spherical
+from pyda.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "errors", "field_map", "hovmoller", "rank_histogram"]
+
+
+def convergence(result: Result, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Draw J after each iteration; cycled windows follow one another.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> seen = pyda.Observation(1.0, [3.0], cov=1.0, operator=lambda x: x**3)
+    >>> problem = pyda.Problem(lambda x, t0, t1: x, pyda.Gaussian([2.0], 1.0), [seen])
+    >>> pyda.plot.convergence(pyda.assimilate(problem, pyda.EnKS4DVar(members=9))).get_ylabel()
+    'cost J'
+    """
+    if not result.history:
+        raise ValueError("the result has no iterations to draw: its method makes none")
+    ax = _axes(ax)
+    costs = [record.cost for record in result.history]
+    ax.plot(range(1, len(costs) + 1), costs, marker="o" if len(costs) < 40 else None, label=label)
+    ax.set(xlabel="iteration", ylabel="cost J", yscale="log" if min(costs) > 0 else "linear")
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", integer=True)
+    return _with_legend(ax, label)
+
+
+def errors(
+    result: Result,
+    truth: ArrayLike | None = None,
+    weights: ArrayLike = 1.0,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the spread over time, dashed, and the RMSE if the `truth` is given.
+
+    `weights`, one for each entry, can pick a variable and weigh it by area.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> model, settings = pyda.models.Lorenz63(), dict(prior_cov=1, observation_cov=1, rng=0)
+    >>> case = pyda.experiments.twin(model, [1, 1, 20], [0.1, 0.2, 0.3], **settings)
+    >>> len(pyda.plot.errors(pyda.assimilate(case.problem, pyda.KalmanFilter()), case.truth).lines)
+    2
+    """
+    shares = _checks.field("weights", weights, result.mean.shape[1]) * ~np.isnan(result.mean[0])
+
+    def rms(values: Array) -> Array:
+        return np.asarray(
+            np.sqrt(np.square(values[:, shares > 0]) @ shares[shares > 0] / shares.sum())
+        )
+
+    ax, prefix, color = _axes(ax), f"{label}: " if label else "", None
+    if truth is not None:
+        true = _checks.real_array("truth", truth)
+        if true.shape != result.mean.shape:
+            raise ValueError(f"truth must have shape {result.mean.shape}, not {true.shape}")
+        color = ax.plot(result.times, rms(result.mean - true), label=f"{prefix}RMSE")[0].get_color()
+    ax.plot(result.times, rms(result.spread), "--", color=color, label=f"{prefix}spread")
+    ax.set(xlabel="time", ylabel="root mean square")
+    return _with_legend(ax, "always")
+
+
+def hovmoller(
+    times: ArrayLike, values: ArrayLike, label: str = "", ax: "Axes | None" = None
+) -> "Axes":
+    """Draw `values`, shape (times, n), against entry and time.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> pyda.plot.hovmoller([0, 1], [[1, 2, 3], [2, 3, 1]]).get_ylabel()
+    'time'
+    """
+    field = _checks.real_array("values", values)
+    ax = _shade(_axes(ax), np.arange(field.shape[-1]), times, field, label)
+    ax.set(xlabel="entry", ylabel="time")
+    return ax
+
+
+def field_map(
+    lat: ArrayLike,
+    lon: ArrayLike,
+    field: ArrayLike,
+    label: str = "",
+    *,
+    stations: Spherical | None = None,
+    limit: float | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a state, an increment or an error, shape (lat, lon), with the stations as dots.
+
+    A field of both signs has colours centred on zero, out to ± `limit` if that is given.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> pyda.plot.field_map([0, 10], [0, 10, 20], [[1, 2, 3], [2, 3, 1]], "h (m)").get_xlabel()
+    'longitude'
+    """
+    east = np.unwrap(_checks.finite_array("lon", lon), period=360)
+    ax = _shade(_axes(ax), east, lat, _checks.real_array("field", field), label, limit)
+    if stations is not None:
+        extent = ax.axis()
+        ax.plot((stations.lon - extent[0]) % 360 + extent[0], stations.lat, "k.", markersize=2)
+        ax.axis(extent)
+    ax.set(xlabel="longitude", ylabel="latitude", aspect="equal")
+    return ax
+
+
+def rank_histogram(counts: ArrayLike, ax: "Axes | None" = None) -> "Axes":
+    """Draw the counts of `Twin.rank_histogram`, with the level of a reliable ensemble.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> len(pyda.plot.rank_histogram([9, 5, 4, 8]).patches)
+    4
+    """
+    ax, shares = _axes(ax), _checks.finite_array("counts", counts)
+    ax.bar(np.arange(shares.size), shares / shares.sum())
+    ax.axhline(1 / shares.size, color="black", linestyle="--")
+    ax.set(xlabel="members below the truth", ylabel="frequency")
+    ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return ax or _extras.require("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def _with_legend(ax: "Axes", label: str | None) -> "Axes":
+    if label:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def _shade(
+    ax: "Axes", x: ArrayLike, y: ArrayLike, field: Array, label: str, limit: float | None = None
+) -> "Axes":
+    if field.shape != (shape := (np.size(y), np.size(x))):
+        raise ValueError(f"the field must have shape {shape}, not {field.shape}")
+    colors: dict[str, Any] = {}
+    if limit or np.nanmin(field) < 0 < np.nanmax(field):
+        limit = limit or float(np.nanmax(np.abs(field)))
+        colors = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    ax.figure.colorbar(
+        ax.pcolormesh(x, y, field, shading="nearest", **colors), ax=ax, label=label, shrink=0.8
+    )
+    return ax
