@@ -6,6 +6,7 @@ import signal
 import ducc0
 import numpy as np
 import pytest
+import xarray
 
 import pyda
 from pyda import kernels
@@ -110,6 +111,18 @@ def test_the_default_step_is_stable(flow, truncation):
     model, state = flow(truncation=truncation)
     final = model(perturbed(model, state, 4), 0, 8 * DAY)
     np.testing.assert_allclose(model.energy(final), model.energy(state), rtol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{}, {"diffusion": None}])
+def test_the_default_step_is_stable_for_real_jets(data_dir, settings):
+    model = ShallowWater(**settings)
+    with xarray.open_dataset(data_dir / "grids" / "gfs_zuv_20110115.nc") as levels:
+        grid = levels.isel(time=0).sel(latitude=model.lat, longitude=model.lon, method="nearest")
+        states = model.pack(u=grid["u"].values, v=grid["v"].values, h=grid["gh"].values)
+    states = model(states, 0, 1)
+    final = model(states, 0, 14 * DAY)
+    np.testing.assert_allclose(model.energy(final), model.energy(states), rtol=1e-3)
 
 
 @pytest.mark.parametrize("truncation", [3, 21, 42, 63, 170])

@@ -1,19 +1,21 @@
 """The shallow-water equations in NumPy on SHTns's transforms, by explicit Runge-Kutta steps."""
 
 import numpy as np
+import shtns
 
 from pyda.models._shallow_water import GRAVITY, RADIUS, ROTATION
 
 
 class ExplicitModel:
-    """Without orography or diffusion, on the grid of `model`, and in the unit sphere's terms."""
+    """Without diffusion, on the grid of `model`, and in the unit sphere's terms."""
 
-    def __init__(self, shtns, model):
+    def __init__(self, model):
         self.model = model
         self.sht = shtns.sht(model.truncation, model.truncation, 1, shtns.sht_orthonormal, 1)
         layout = shtns.sht_gauss | shtns.SHT_PHI_CONTIGUOUS
         self.sht.set_grid(len(model.lat), len(model.lon), layout, 1e-10)
         self.laplacian = -self.sht.l * (self.sht.l + 1.0)
+        self.ground = self.sht.analys(model.orography[::-1].copy())
         self.coriolis = 2 * ROTATION * RADIUS * self.sht.cos_theta[:, None]
 
     def rate(self, x):
@@ -21,7 +23,7 @@ class ExplicitModel:
         sht, (potential, stream, height) = self.sht, x
         south, east = sht.synth(potential, stream)
         q = sht.synth(-self.laplacian * stream) + self.coriolis
-        h = sht.synth(height)
+        h = sht.synth(height - self.ground)
         push, turn = sht.analys(q * east, -q * south)
         bernoulli = GRAVITY * height + sht.analys(south * south + east * east) / 2
         flux, _ = sht.analys(h * south, h * east)

@@ -8,7 +8,7 @@ module pyda_shallow_water
     use pyda_shallow_tendency, only: planet_t, scratch_t, allocate_scratch, tendency
     use pyda_wave_propagator, only: block_t, accumulate, apply, tabulate, vorticity, divergence, &
                                     height, fields, half_flow, half_first, half_second, flow, &
-                                    first, second, third, functions
+                                    first, second, third, refund
     implicit none (type, external)
     private
     public :: shallow_water
@@ -64,7 +64,7 @@ contains
 
         status = out_of_memory
         allocate (x(lanes, 2, plan%count, fields), stages(lanes * 2 * plan%count * fields, 4), &
-                  table(0:plan%truncation, functions), stat=stat)
+                  table(0:plan%truncation, refund), stat=stat)
         if (stat /= 0) return
         call allocate_scratch(plan, scratch, status)
         if (status /= success) return
@@ -105,26 +105,37 @@ contains
         real(dp), dimension(length), intent(out) :: stage, n1, n2, n3
         type(scratch_t), intent(inout) :: scratch
 
-        call tendency(plan, planet, x, n1, scratch)
+        call explicit_terms(x, n1)
         call apply(table(:, half_flow), plan%degree, x, stage)
         call accumulate(table(:, half_first), plan%degree, n1, stage)
 
-        call tendency(plan, planet, stage, n2, scratch)
+        call explicit_terms(stage, n2)
         n2 = n2 - n1
         call accumulate(table(:, half_second), plan%degree, n2, stage)
 
-        call tendency(plan, planet, stage, n3, scratch)
+        call explicit_terms(stage, n3)
         n3 = n3 - n1
         call apply(table(:, flow), plan%degree, x, stage)
         call accumulate(table(:, first), plan%degree, n1, stage)
         call accumulate(table(:, second), plan%degree, n3, stage)
 
-        call tendency(plan, planet, stage, x, scratch)
+        call explicit_terms(stage, x)
         n1 = x - n1 - n2 - n3
         n2 = (n2 - n3) / 2
         x = stage
         call accumulate(table(:, second), plan%degree, n2, x)
         call accumulate(table(:, third), plan%degree, n1, x)
+
+    contains
+
+        subroutine explicit_terms(state, rate)
+            real(dp), intent(in) :: state(length)
+            real(dp), intent(out) :: rate(length)
+
+            call tendency(plan, planet, state, rate, scratch)
+            call accumulate(table(:, refund), plan%degree, state, rate)
+        end subroutine explicit_terms
+
     end subroutine take_step
 
     !> Whether each lane's values have a norm below `limit`, which NaN does not.

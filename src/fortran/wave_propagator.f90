@@ -5,6 +5,10 @@
 !>     L x = (0, g k**2 h, -depth divergence) - r x,   where x = (vorticity, divergence, h).
 !>
 !> Its eigenvalues are -r and -r +- i k sqrt(g depth), so any f(L) follows from two values of f.
+!>
+!> A wave whose period is near the step meets the same advection in every step, and grows by
+!> resonance. So L also damps each wave in proportion to its frequency, and the explicit terms give
+!> the same back. The equations and the scheme's order stay as they were, but such waves decay.
 module pyda_wave_propagator
     use pyda_base, only: dp
     use pyda_harmonics, only: lanes
@@ -26,10 +30,15 @@ module pyda_wave_propagator
     ! The functions of Krogstad's scheme, in the order of `scheme_weights`.
     integer, parameter, public :: half_flow = 1, half_first = 2, half_second = 3, &
                                   flow = 4, first = 5, second = 6, third = 7, functions = 7
+    ! The table's last column is the damping to give back.
+    integer, parameter, public :: refund = functions + 1
+
+    ! That damping over the frequency. Undiffused 200 hPa flows are already stable at 0.02.
+    real(dp), parameter :: borrowed = 0.05_dp
 
 contains
 
-    !> Fill table(0:truncation, functions) for a step of dt.
+    !> Fill table(0:truncation, refund) for a step of dt.
     pure subroutine tabulate(dt, gravity, depth, damping, table)
         real(dp), intent(in) :: dt, gravity, depth(lanes), damping(0:)
         type(block_t), intent(out) :: table(0:, :)
@@ -41,14 +50,17 @@ contains
         do n = 0, ubound(table, 1)
             wavenumber = sqrt(real(n * (n + 1), dp))
             still = scheme_weights(cmplx(-damping(n), 0, dp), dt)
+            table(n, refund) = block_t(0, 0, 0, 0)
             do lane = 1, lanes
                 frequency = wavenumber * sqrt(gravity * depth(lane))
-                wave = scheme_weights(cmplx(-damping(n), frequency, dp), dt)
-                table(n, :)%rotational(lane) = real(still)
-                table(n, :)%diagonal(lane) = real(wave)
-                table(n, :)%push(lane) = aimag(wave) * (frequency / depth(lane))
+                wave = scheme_weights(cmplx(-damping(n) - borrowed * frequency, frequency, dp), dt)
+                table(n, :functions)%rotational(lane) = real(still)
+                table(n, :functions)%diagonal(lane) = real(wave)
+                table(n, :functions)%push(lane) = aimag(wave) * (frequency / depth(lane))
                 ! The mean height has no wave: there the numerator is zero too.
-                table(n, :)%lift(lane) = -aimag(wave) * depth(lane) / max(frequency, tiny(dt))
+                table(n, :functions)%lift(lane) = -aimag(wave) * depth(lane) &
+                                                  / max(frequency, tiny(dt))
+                table(n, refund)%diagonal(lane) = borrowed * frequency
             end do
         end do
     end subroutine tabulate

@@ -23,7 +23,7 @@ RADIUS, ROTATION, GRAVITY = 6.37122e6, 7.292e-5, 9.80616
 FIELDS = "u", "v", "h"
 
 # The wind in m/s that the default step allows for, and the scheme's limit on frequency times step.
-_FASTEST_WIND, _STABILITY_LIMIT = 130.0, 2.8
+_FASTEST_WIND, _STABILITY_LIMIT = 115.0, 2.8
 
 # In 1/s: a global root-mean-square vorticity some hundred times that of any weather.
 _BLOW_UP = 5e-3
@@ -41,7 +41,7 @@ class ShallowWater:
     truncation : int
         The highest degree of the spherical harmonics, at least 3.
     dt : float, optional
-        The step. The default is stable for winds up to about 130 m/s, and divides three hours.
+        The step. The default is stable for winds up to about 115 m/s, and divides three hours.
         A span that is no multiple of it ends with one shorter step.
     diffusion : float or None
         The e-folding time of the smallest scale under ∇⁸ hyperdiffusion, or None for none.
@@ -208,7 +208,7 @@ class ShallowWater:
         return self._mean((h - self.orography) * (u**2 + v**2 + GRAVITY * (h + self.orography)) / 2)
 
     def _mean(self, fields: Array) -> Array:
-        mean: Array = fields.sum(axis=-1) @ self.area_weights[:, 0]
+        mean: Array = np.sum(fields.sum(axis=-1) * self.area_weights[:, 0], axis=-1)
         return mean
 
     def _to_spectral(self, batch: Array) -> Coefficients:
@@ -262,8 +262,9 @@ class ShallowWater:
 
 def _stable_step(truncation: int) -> float:
     """Return the longest stable step that divides an hour, or three hours in whole minutes."""
-    longest = _STABILITY_LIMIT / (_FASTEST_WIND * (truncation + 0.5) / RADIUS + 2 * ROTATION)
-    steps = range(1, int(longest) + 1)
+    longest = _STABILITY_LIMIT * RADIUS / (_FASTEST_WIND * (truncation + 0.5))
+    # At low truncations the Coriolis force, not the wind, would limit a step of over an hour.
+    steps = range(1, min(int(longest), 3600) + 1)
     return float(max(s for s in steps if 3600 % s == 0 or (s % 60 == 0 and 10800 % s == 0)))
 
 
