@@ -8,11 +8,10 @@
 !> The butterflies have no brackets round complex terms: gfortran 12 would not vectorise them.
 module pyda_fourier
     use pyda_base, only: dp
+    use pyda_lanes, only: lanes
     implicit none (type, external)
     private
     public :: fft, fft_length, fill_twiddles, position
-
-    integer, parameter, public :: lanes = 4
 
     real(dp), parameter :: pi = acos(-1.0_dp)
 

@@ -4,9 +4,10 @@
 !> both, as z = symmetric + i antisymmetric.
 module pyda_harmonic_rings
     use pyda_base, only: dp
-    use pyda_fourier, only: fft, lanes
+    use pyda_fourier, only: fft
     use pyda_harmonic_plan, only: plan_t
     use pyda_harmonic_sums, only: antisymmetric, band, symmetric
+    use pyda_lanes, only: lanes
     implicit none (type, external)
     private
     public :: rows_to_waves, waves_to_rows

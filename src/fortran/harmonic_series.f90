@@ -7,8 +7,8 @@
 !> H couples only neighbouring degrees, so each component is a scalar series to degree T + 1.
 module pyda_harmonic_series
     use pyda_base, only: dp
-    use pyda_fourier, only: lanes
     use pyda_harmonic_plan, only: plan_t
+    use pyda_lanes, only: lanes
     implicit none (type, external)
     private
     public :: differentiate, extend, truncate, wind_series

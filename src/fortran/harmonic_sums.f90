@@ -6,8 +6,8 @@
 !> in cache until the Fourier step.
 module pyda_harmonic_sums
     use pyda_base, only: dp
-    use pyda_fourier, only: lanes
     use pyda_harmonic_plan, only: plan_t, tile
+    use pyda_lanes, only: lanes
     implicit none (type, external)
     private
     public :: add_projections, sum_series
