@@ -88,8 +88,12 @@ contains
             return
         end if
         ! Starting from the first term keeps the sums in registers, where zeroing them would not.
-        do k = 1, tile
-            sums(:, k) = series(:, first) * p(k, first)
+        !$omp simd
+        do l = 1, width
+            sums(l, 1) = series(l, first) * p(1, first)
+            sums(l, 2) = series(l, first) * p(2, first)
+            sums(l, 3) = series(l, first) * p(3, first)
+            sums(l, 4) = series(l, first) * p(4, first)
         end do
         do k = first + 2, last, 2
             !$omp simd
@@ -102,7 +106,10 @@ contains
         end do
         !$omp simd
         do l = 1, width
-            waves(l, :) = sums(l, :)
+            waves(l, 1) = sums(l, 1)
+            waves(l, 2) = sums(l, 2)
+            waves(l, 3) = sums(l, 3)
+            waves(l, 4) = sums(l, 4)
         end do
     end subroutine sum_tile
 

@@ -1,4 +1,6 @@
 !> Packs: several fields interleaved, one in each lane of a vector register.
+!>
+!> The transposes move pairs, because shuffles across the halves of a wider register cost more.
 module pyda_lanes
     use pyda_base, only: dp, is_finite
     implicit none (type, external)
@@ -19,7 +21,7 @@ contains
 
         skip = (row - 1) * n
         last = size(fields, 2)
-        !$omp simd
+        !$omp simd simdlen(2)
         do i = 1, n
             pack(1, i) = fields(skip + i, 1)
             pack(2, i) = fields(skip + i, min(2, last))
@@ -41,7 +43,7 @@ contains
         skip = (row - 1) * n
         last = size(fields, 2)
         probe = 0
-        !$omp simd reduction(+:probe)
+        !$omp simd simdlen(2) reduction(+:probe)
         do i = 1, n
             fields(skip + i, 1) = pack(1, i)
             fields(skip + i, min(2, last)) = pack(2, i)
