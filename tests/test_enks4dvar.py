@@ -211,8 +211,18 @@ def test_a_trial_on_which_the_model_fails_is_a_rejected_step(damping, model_erro
 
 
 def test_gauss_newton_running_away_is_a_status_and_not_the_models_fault():
-    method = pyda.EnKS4DVar(members=100, damping=0, **PUBLISHED)
-    results = [pyda.assimilate(mandel_61(seed).problem, method, seed) for seed in range(6)]
-    wild = [result for result in results if "The cost rose until the model" in result.message]
-    assert wild
-    assert all(result.status == "stalled" and np.isfinite(result.mean).all() for result in wild)
+    costs = []
+
+    def fragile(states, t0, t1):  # fails once the cost has risen
+        return states * (np.nan if costs and costs[-1] > min(costs) else 1)
+
+    problem = replace(mandel_63(None), model=fragile)
+    result = pyda.assimilate(
+        problem,
+        pyda.EnKS4DVar(members=5, damping=0, first_pass=False),
+        0,
+        callback=lambda record, _: costs.append(record.cost),
+    )
+    assert result.status == "stalled"
+    assert "The cost rose until the model returned nan" in result.message
+    assert result.cost == min(record.cost for record in result.history)

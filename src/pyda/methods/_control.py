@@ -2,7 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -95,8 +97,14 @@ class Formulation(ABC):
 class ControlSolver(Solver):
     """Takes each Gauss-Newton step of a formulation, shortened by 1 + γ under damping."""
 
-    def __init__(self, cost: Cost, formulation: Formulation) -> None:
-        self._cost, self.formulation = cost, formulation
+    def __init__(
+        self,
+        cost: Cost,
+        formulation: Formulation,
+        evaluate: Callable[[Array], Iterate] | None = None,
+    ) -> None:
+        self._evaluate = evaluate or partial(formulation.evaluate, cost)
+        self.formulation = formulation
         self.sampled = formulation.approximate
 
     def at(self, control: Array | None = None) -> Iterate:
@@ -104,7 +112,7 @@ class ControlSolver(Solver):
         formulation = self.formulation
         control = np.zeros((1, formulation.size)) if control is None else control
         penalty = float(formulation.dot(control, control)[0]) / 2
-        return formulation.evaluate(self._cost, control).controlled(control, penalty)
+        return self._evaluate(control).controlled(control, penalty)
 
     def __call__(self, iterate: Iterate) -> "Line":
         formulation, control, misfit = self.formulation, iterate.control, iterate.residual[None]

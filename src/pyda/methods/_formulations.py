@@ -60,8 +60,11 @@ class ModulatedWeights(MemberWeights):
         self._in_reach = np.concatenate([weights.sum(axis=1) > 0 for _, weights in chunks])[inverse]
 
     def increment(self, controls: Array) -> Array:
-        increments = [self._at_state.expand(control, self.root) for control in controls]
-        return np.asarray(np.array(increments) * self._in_reach)
+        return np.array([self.modulate(control, self.root) for control in controls])
+
+    def modulate(self, control: Array, root: Array) -> Array:
+        """Return the increment that a control makes of any time's anomalies."""
+        return np.asarray(self._at_state.expand(control[: self.size], root) * self._in_reach)
 
     def observe(self, controls: Array) -> Array:
         return np.array([self._at_values.expand(control, self.changes) for control in controls])

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pyda import _checks
+from pyda import _checks, kernels
 from pyda._checks import Array
 from pyda.covariance import CovarianceLike
 from pyda.localization import Taper
 from pyda.methods._background import Background
 from pyda.methods._control import ControlSolver, Formulation
-from pyda.methods._cost import Cost
+from pyda.methods._cost import Cost, Iterate
 from pyda.methods._formulations import MemberWeights, ModulatedWeights, Sum
 from pyda.methods._incremental import Incremental, Persistence
 from pyda.methods._method import Estimate, require_independent_errors
@@ -35,7 +35,8 @@ class En4DVar(StrongMethod):
         As for `EnKS4DVar`.
     localization : Taper, optional
         Modulates the members, at every time, by the taper's leading horizontal and vertical
-        eigenvectors.
+        eigenvectors. One loop then adds the modulated increment at each time, since a model run
+        from it would radiate the imbalance that localization makes.
     energy : float, default 0.9
         The share of the taper's trace that those eigenvectors hold.
     cov : float, array_like or Covariance, optional
@@ -87,9 +88,11 @@ class En4DVar(StrongMethod):
         changes = share * snapshots.misfits()[1]  # (5)
 
         formulation: Formulation = MemberWeights(root, lambda _: changes)
+        modulated = None
         if localizer:  # (8)
             where = localizer.where(*filter(None, window.batches))
-            formulation = ModulatedWeights(root, lambda _: changes, localizer, where, self.energy)
+            modulated = ModulatedWeights(root, lambda _: changes, localizer, where, self.energy)
+            formulation = modulated
         if self.cov is not None:
             static = Background([(1 - self.ensemble_weight, window.covariance("cov", self.cov))])
             formulation = Sum([formulation, Incremental(window, static, Persistence(window))])
@@ -98,6 +101,16 @@ class En4DVar(StrongMethod):
         cost = Cost(window, mean)
         solver = ControlSolver(cost, formulation)
         first = solver.at()
+        if modulated and (self.max_iterations or 1) == 1:
+            weights, scale = modulated, share / snapshots.root_count
+
+            def at_every_time(control: Array) -> Iterate:
+                anomalies = (scale * kernels.anomalies(states) for states in snapshots.states)
+                moves = np.array([weights.modulate(control[0], rows) for rows in anomalies])
+                static = formulation.increment(control) - moves[0]
+                return cost.along(first.trajectory + moves + static)
+
+            solver = ControlSolver(cost, formulation, at_every_time)
         search = self._outer_loops(window, solver, first)  # (4), (6) and (7)
         departures = cost.departures(first, search.point, snapshots.variances())
         estimate = search.estimate(snapshots.posterior(localizer), departures)
