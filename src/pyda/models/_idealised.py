@@ -40,8 +40,8 @@ def williamson(case: int, **model_settings: Any) -> tuple[ShallowWater, Array]:
     if model_settings.get("orography") is not None:
         raise ValueError("orography cannot be given for case 5, which has its own mountain")
     distance = np.hypot(model.lon - 270, model.lat[:, None] - 30)
-    mountain = 2000 * np.maximum(1 - distance / 20, 0)
-    model = ShallowWater(**model_settings | {"orography": mountain})
+    model_settings["orography"] = 2000 * np.maximum(1 - distance / 20, 0)
+    model = ShallowWater(**model_settings)
     return model, _solid_rotation(model, 20.0, 5960.0)
 
 
