@@ -148,8 +148,8 @@ contains
         complex(dp) :: a, b
         integer :: g, j, l
 
-        do j = 1, span
-            do g = 1, groups
+        do g = 1, groups
+            do j = 1, span
                 !$omp simd
                 do l = 1, lanes
                     a = cmplx(z(l, 1, j, 1, g), z(l, 2, j, 1, g), dp)
@@ -170,8 +170,8 @@ contains
         complex(dp) :: a, b, c, even, odd
         integer :: g, j, l
 
-        do j = 1, span
-            do g = 1, groups
+        do g = 1, groups
+            do j = 1, span
                 !$omp simd
                 do l = 1, lanes
                     a = cmplx(z(l, 1, j, 1, g), z(l, 2, j, 1, g), dp)
@@ -195,8 +195,8 @@ contains
         complex(dp) :: a, b, c, d, even, odd
         integer :: g, j, l
 
-        do j = 1, span
-            do g = 1, groups
+        do g = 1, groups
+            do j = 1, span
                 !$omp simd
                 do l = 1, lanes
                     a = cmplx(z(l, 1, j, 1, g), z(l, 2, j, 1, g), dp)
@@ -223,8 +223,8 @@ contains
         complex(dp) :: a, b, c, d, e, outer, inner, even_1, even_2, odd_1, odd_2
         integer :: g, j, l
 
-        do j = 1, span
-            do g = 1, groups
+        do g = 1, groups
+            do j = 1, span
                 !$omp simd
                 do l = 1, lanes
                     a = cmplx(z(l, 1, j, 1, g), z(l, 2, j, 1, g), dp)

@@ -80,7 +80,6 @@ contains
         real(dp), intent(in) :: p(tile, last), series(width, last)
         real(dp), intent(out) :: waves(width, tile)
 
-        real(dp) :: sums(width, tile)
         integer :: k, l
 
         if (first > last) then
@@ -90,26 +89,19 @@ contains
         ! Starting from the first term keeps the sums in registers, where zeroing them would not.
         !$omp simd
         do l = 1, width
-            sums(l, 1) = series(l, first) * p(1, first)
-            sums(l, 2) = series(l, first) * p(2, first)
-            sums(l, 3) = series(l, first) * p(3, first)
-            sums(l, 4) = series(l, first) * p(4, first)
+            waves(l, 1) = series(l, first) * p(1, first)
+            waves(l, 2) = series(l, first) * p(2, first)
+            waves(l, 3) = series(l, first) * p(3, first)
+            waves(l, 4) = series(l, first) * p(4, first)
         end do
         do k = first + 2, last, 2
             !$omp simd
             do l = 1, width
-                sums(l, 1) = sums(l, 1) + series(l, k) * p(1, k)
-                sums(l, 2) = sums(l, 2) + series(l, k) * p(2, k)
-                sums(l, 3) = sums(l, 3) + series(l, k) * p(3, k)
-                sums(l, 4) = sums(l, 4) + series(l, k) * p(4, k)
+                waves(l, 1) = waves(l, 1) + series(l, k) * p(1, k)
+                waves(l, 2) = waves(l, 2) + series(l, k) * p(2, k)
+                waves(l, 3) = waves(l, 3) + series(l, k) * p(3, k)
+                waves(l, 4) = waves(l, 4) + series(l, k) * p(4, k)
             end do
-        end do
-        !$omp simd
-        do l = 1, width
-            waves(l, 1) = sums(l, 1)
-            waves(l, 2) = sums(l, 2)
-            waves(l, 3) = sums(l, 3)
-            waves(l, 4) = sums(l, 4)
         end do
     end subroutine sum_tile
 
