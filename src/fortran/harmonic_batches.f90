@@ -38,8 +38,10 @@ contains
         parts = merge(2, 1, present(x2))
         team = team_size(threads, packs, real(parts * fields, dp) * n * plan%nlat)
         allocate (work(scratch_size(plan), team), spectral(lanes * n, parts, team), stat=status)
-        status = merge(success, out_of_memory, status == 0)
-        if (status /= success) return
+        if (status /= 0) then
+            status = out_of_memory
+            return
+        end if
 
         finite = .true.
         !$omp parallel do num_threads(team) private(scratch, pack, first, last) &
@@ -56,7 +58,7 @@ contains
                 end if
             end do
         end do
-        if (.not. finite) status = not_finite
+        status = merge(success, not_finite, finite)
 
     contains
 

@@ -18,8 +18,8 @@ module pyda_harmonic_plan
     integer, parameter :: wide = merge(selected_real_kind(18), dp, selected_real_kind(18) > 0)
     real(wide), parameter :: pi = acos(-1.0_wide)
 
-    ! Far enough below rounding to stay there when a wind is divided by the cosine of latitude.
-    real(dp), parameter :: negligible = 1.0e-20_dp
+    ! The functions are of order 1 where they matter, so this is well below their rounding.
+    real(dp), parameter :: negligible = 1.0e-17_dp
 
     !> Views of one array of reals, which the caller owns. Threads may share a plan.
     type, public :: plan_t
@@ -37,8 +37,8 @@ module pyda_harmonic_plan
         real(dp), contiguous, pointer :: inverse_laplacian(:) => null()
         !> What `fft` needs, for each longitude.
         real(dp), contiguous, pointer :: position(:) => null(), twiddles(:) => null()
-        !> For each order, the last tile in which any of its functions is not negligible.
-        real(dp), contiguous, pointer :: reach(:) => null()
+        !> For each tile and order, how many leading terms are negligible: an even number.
+        real(dp), contiguous, pointer :: pruned(:, :) => null()
         !> P, with shape (tile, terms, tiles), and zero beyond the last ring.
         real(dp), contiguous, pointer :: legendre(:, :, :) => null()
     end type plan_t
@@ -53,7 +53,7 @@ contains
 
         plan = dimensions(truncation)
         table_size = int(tile, long) * plan%terms * plan%tiles + 3 * plan%nlat + 5 * plan%count &
-                     + 3 * plan%nlon + truncation + 1
+                     + 3 * plan%nlon + plan%tiles * (truncation + 1)
     end function table_size
 
     !> Point a plan at its tables, which must outlive it.
@@ -77,7 +77,7 @@ contains
         call take(plan%count, plan%inverse_laplacian)
         call take(plan%nlon, plan%position)
         call take(2 * plan%nlon, plan%twiddles)
-        call take(truncation + 1, plan%reach)
+        plan%pruned(1:plan%tiles, 0:truncation) => tables(used + 1:)
 
     contains
 
@@ -105,8 +105,11 @@ contains
         call view_plan(truncation, tables, plan)
         rings = plan%nlat / 2
         allocate (sine(rings), coupling(0:truncation + 1), stat=status)
-        status = merge(success, out_of_memory, status == 0)
-        if (status /= success) return
+        if (status /= 0) then
+            status = out_of_memory
+            return
+        end if
+        status = success
 
         call fill_twiddles(plan%nlon, plan%twiddles)
         do j = 1, plan%nlon
@@ -128,7 +131,7 @@ contains
                 coupling(n) = sqrt(real(n**2 - m**2, wide) / abs(4 * n**2 - 1))
             end do
             call fill_order(m, sine, coupling(m:), &
-                            plan%legendre(:, k + m + 1:k + truncation + 2, :), plan%reach(m + 1))
+                            plan%legendre(:, k + m + 1:k + truncation + 2, :), plan%pruned(:, m))
             do n = m, truncation
                 k = k + 1
                 plan%degree(k) = n
@@ -178,21 +181,22 @@ contains
     end subroutine gauss_node
 
     !> The functions of order m, from x P(n) = coupling(n) P(n - 1) + coupling(n + 1) P(n + 1).
-    pure subroutine fill_order(m, sine, coupling, legendre, reach)
+    pure subroutine fill_order(m, sine, coupling, legendre, pruned)
         integer, intent(in) :: m
         real(wide), intent(in) :: sine(:), coupling(m:)
         real(dp), intent(inout) :: legendre(:, m:, :)
-        real(dp), intent(out) :: reach
+        real(dp), intent(out) :: pruned(:)
 
         real(wide) :: at_equator, older, old, value
-        integer :: ring, n
+        integer :: ring, t, n
 
         at_equator = 1 / sqrt(4 * pi)
         do n = 1, m
             at_equator = -at_equator * sqrt(1 + 0.5_wide / n)
         end do
-        reach = 1
+        pruned = 2 * size(coupling)
         do ring = 0, size(sine) - 1
+            t = ring / tile + 1
             old = 0
             value = at_equator * sqrt(1 - sine(ring + 1)**2)**m
             do n = m, ubound(coupling, 1)
@@ -202,8 +206,8 @@ contains
                     value = (sine(ring + 1) * old - coupling(n - 1) * older) / coupling(n)
                 end if
                 if (abs(value) < negligible) cycle
-                legendre(mod(ring, tile) + 1, n, ring / tile + 1) = real(value, dp)
-                reach = ring / tile + 1
+                legendre(mod(ring, tile) + 1, n, t) = real(value, dp)
+                pruned(t) = min(pruned(t), real(n - m - mod(n - m, 2), dp))
             end do
         end do
     end subroutine fill_order

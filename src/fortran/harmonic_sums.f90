@@ -3,7 +3,7 @@
 !>
 !> Terms with n - m even are symmetric about the equator, and the others antisymmetric, so each
 !> order is two matrix products over one hemisphere. A band is narrow enough for its waves to stay
-!> in cache until the Fourier step.
+!> in cache until the Fourier step. High orders vanish towards the poles, where they are left out.
 module pyda_harmonic_sums
     use pyda_base, only: dp
     use pyda_harmonic_plan, only: plan_t, tile
@@ -26,18 +26,18 @@ contains
         real(dp), intent(in) :: series(width, plan%terms)
         real(dp), intent(out) :: waves(width, tile, band / tile, 2, 0:plan%truncation)
 
-        integer :: m, t, first, last, parity, active
+        integer :: m, t, before, first, start, last, parity
 
+        before = skip / tile
         first = 1
         do m = 0, plan%truncation
             last = first + top - m
-            active = active_tiles(plan, m, skip)
-            do parity = symmetric, antisymmetric
-                do t = 1, active
-                    call sum_tile(first + parity - 1, last, plan%legendre(:, :, skip / tile + t), &
+            do t = 1, min(band / tile, plan%tiles - before)
+                start = first + int(plan%pruned(before + t, m))
+                do parity = symmetric, antisymmetric
+                    call sum_tile(start + parity - 1, last, plan%legendre(:, :, before + t), &
                                   series, waves(:, :, t, parity, m))
                 end do
-                waves(:, :, active + 1:, parity, m) = 0
             end do
             first = first + plan%truncation + 2 - m
         end do
@@ -50,29 +50,22 @@ contains
         real(dp), intent(in) :: waves(width, tile, band / tile, 2, 0:plan%truncation)
         real(dp), intent(inout) :: series(width, plan%terms)
 
-        integer :: m, t, first, last, parity
+        integer :: m, t, before, first, start, last, parity
 
+        before = skip / tile
         first = 1
         do m = 0, plan%truncation
             last = first + top - m
-            do t = 1, active_tiles(plan, m, skip)
+            do t = 1, min(band / tile, plan%tiles - before)
+                start = first + int(plan%pruned(before + t, m))
                 do parity = symmetric, antisymmetric
-                    call project_tile(first + parity - 1, last, &
-                                      plan%legendre(:, :, skip / tile + t), &
+                    call project_tile(start + parity - 1, last, plan%legendre(:, :, before + t), &
                                       waves(:, :, t, parity, m), series)
                 end do
             end do
             first = first + plan%truncation + 2 - m
         end do
     end subroutine add_projections
-
-    !> How many of a band's tiles order m reaches. High orders vanish towards the poles.
-    pure integer function active_tiles(plan, m, skip)
-        type(plan_t), intent(in) :: plan
-        integer, intent(in) :: m, skip
-
-        active_tiles = max(0, min(band / tile, int(plan%reach(m + 1)) - skip / tile))
-    end function active_tiles
 
     !> waves = series p^T, over every second term from `first` to `last`.
     pure subroutine sum_tile(first, last, p, series, waves)
