@@ -2,25 +2,29 @@
 
 import contextlib
 import math
+import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any, NoReturn
+from pathlib import Path
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda import _checks, kernels
 from pyda._calls import ModelError
+from pyda._checkpoint import opened
 from pyda._checks import Array, Seed
+from pyda._cycling import Books, cycle
+from pyda._fingerprint import fingerprint
 from pyda._land import Land
 from pyda._operators import Function
 from pyda._status import Iteration
-from pyda.innovations import DivergenceWarning, divergence, summarize
+from pyda.innovations import DivergenceWarning, divergence
 from pyda.kernels._threads import call_outside_hold
 from pyda.localization import Locations
-from pyda.methods._cycling import cycle
-from pyda.methods._method import Method
+from pyda.methods._method import Method, combine
 from pyda.methods._window import Window
 from pyda.observations import Observation, check_locations, gather
 from pyda.problem import Gaussian, Prior, Problem, as_ensemble, as_observations
@@ -32,6 +36,8 @@ def assimilate(
     method: Method,
     rng: Seed = None,
     *,
+    checkpoint: str | os.PathLike[str] | None = None,
+    on_failure: Literal["stop", "drop"] | None = None,
     keep_ensembles: bool = False,
     progress: bool = False,
     callback: Callable[[Iteration, Array], object] | None = None,
@@ -45,6 +51,12 @@ def assimilate(
         For instance ``pyda.EnKS4DVar(members=40)``.
     rng : int or numpy.random.Generator, optional
         One seed gives one result, whatever the number of threads.
+    checkpoint : path, optional
+        A folder to which the run streams. Called again with it, a run that was killed resumes to
+        the same bits, and other settings are refused. The result's arrays are mapped from it.
+    on_failure : {"stop", "drop"}, optional
+        Whether a member that fails stops the run, or is dropped with a warning. The default is the
+        model's own `on_failure`, or else "stop".
     keep_ensembles : bool, default False
         Keep every time's ensemble in `Result.ensembles`.
     progress : bool, default False
@@ -84,7 +96,9 @@ def assimilate(
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a pyda.Problem, not {type(problem).__name__}")
     _check_method(method)
-    rng = _own_stream(rng)
+    seeded, rng = rng is not None, _own_stream(rng)
+    if checkpoint is not None and keep_ensembles:
+        raise ValueError("keep_ensembles holds the whole run in memory, and cannot be checkpointed")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
     prior, land, dtype = problem.prior, None, np.dtype(np.float64)
@@ -93,7 +107,7 @@ def assimilate(
     reduced = land.problem(problem) if land else problem
     whole = whole_window(reduced)
     whole.n, whole.kept, whole.on_iteration = problem.n, land.kept if land else None, callback
-    whole.derivatives = reduced.model
+    whole.derivatives, whole.may_drop = reduced.model, _may_drop(on_failure, problem.model)
     whole.keep_ensembles = _checks.flag("keep_ensembles", keep_ensembles)
     if not getattr(problem.model, "_pure", False):
         whole.model = partial(call_outside_hold, whole.model)
@@ -103,29 +117,45 @@ def assimilate(
     method._check(whole, prior)
     _probe_operators(reduced.observations, prior)
 
-    with kernels.serial_blas(), _progress_bar(whole.times, progress) as whole.on_forecast:
-        estimate, runs = cycle(method, whole, prior, rng)
-
     restore = land.restore if land else np.asarray
-    outcome, innovations = estimate.outcome, summarize(estimate.departures, reduced._dropped)
-    warning = "" if method._recovered(outcome) else divergence(problem.times, innovations.chi2)
+    with contextlib.ExitStack() as stack:
+        books = Books()
+        if checkpoint is not None:
+            seed = rng.bit_generator.state if seeded else None
+            identity = _identity(problem, method, seed, whole.may_drop)
+            books = stored = stack.enter_context(opened(Path(checkpoint), identity, problem.n))
+            whole.model = stored.remembering(whole.model)
+        stack.enter_context(kernels.serial_blas())
+        whole.on_forecast = stack.enter_context(_progress_bar(whole.times, progress))
+        end = cycle(method, whole, prior, reduced._dropped, restore, books, rng)
+        total = books.total()
+
+    outcome = combine(total.outcomes, method._steps)
+    warning = (
+        "" if method._recovered(outcome) else divergence(problem.times, total.innovations.chi2)
+    )
     if warning:
         warnings.warn(warning, DivergenceWarning, stacklevel=2)
-    ensembles = (None if item is None else restore(item) for item in estimate.ensembles)
+    notes = [outcome.message, warning]
+    if np.isnan(total.spread[:, land.kept[0] if land else 0]).any():
+        notes.append("At this size the spread needs members, and is NaN.")
+    if end.failures:
+        notes.append(f"Members dropped after failing: {len(end.failures)}.")
     return Result(
         times=problem.times.copy(),
-        mean=restore(estimate.mean),
-        spread=restore(estimate.spread),
-        ensemble=restore(np.asarray(estimate.ensemble, dtype)),
+        mean=total.mean,
+        spread=total.spread,
+        ensemble=restore(np.asarray(end.ensemble, dtype)),
         status=outcome.status,
-        message=f"{outcome.message} {warning}".strip(),
+        message=" ".join(filter(None, notes)),
         cost=outcome.cost,
-        model_runs=math.ceil(round(runs, 6)),
+        model_runs=math.ceil(round(end.runs, 6)),
         history=outcome.history,
-        innovations=innovations,
-        condition_numbers=np.array(estimate.conditions),
-        ensembles=tuple(ensembles) if keep_ensembles else None,
-        _departures=tuple(estimate.departures),
+        innovations=total.innovations,
+        condition_numbers=np.array(total.conditions),
+        failures=tuple(end.failures),
+        ensembles=tuple(total.ensembles) if keep_ensembles else None,
+        _departures=tuple(total.departures),
     )
 
 
@@ -195,6 +225,28 @@ def whole_window(problem: Problem) -> Window:
     """Return all of the problem's times as one window."""
     times, errors = problem.times.tolist(), problem._model_errors
     return Window(problem.model, times, problem._batches, errors, problem.n, problem.locations)
+
+
+def _may_drop(on_failure: str | None, model: object) -> bool:
+    choice = getattr(model, "on_failure", "stop") if on_failure is None else on_failure
+    if choice not in {"stop", "drop"}:
+        raise ValueError(f"on_failure must be 'stop' or 'drop', not {choice!r}")
+    return choice == "drop"
+
+
+def _identity(problem: Problem, method: Method, seed: object, may_drop: bool) -> dict[str, str]:
+    """Return a digest of each thing that decides the result, under the name that users know."""
+    parts = {
+        "model": problem.model,
+        "prior": (problem.start, problem.prior),
+        "observations": problem.observations,
+        "model_error": problem._model_errors,
+        "locations": problem.locations,
+        "method": method,
+        "rng": seed,
+        "on_failure": may_drop,
+    }
+    return {name: fingerprint(part) for name, part in parts.items()}
 
 
 def _own_stream(rng: Seed) -> np.random.Generator:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyda._calls import ModelError
 from pyda._checks import Array
 from pyda._operators import Matrix, Selection
 from pyda.localization import Locations
@@ -87,5 +88,10 @@ class _OnKept:
 
     def __call__(self, states: Array, t0: float, t1: float) -> Any:
         whole = self.land.restore(states)
-        result = self.model(whole, t0, t1)
+        try:
+            result = self.model(whole, t0, t1)
+        except ModelError as error:
+            if getattr(error, "states", None) is not None:
+                vars(error)["states"] = self.land.remove(vars(error)["states"])
+            raise
         return self.land.remove(np.asarray(result)) if np.shape(result) == whole.shape else result

@@ -1,6 +1,6 @@
 """Observation minus forecast: its statistics, and what they say of the method's health."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -62,6 +62,11 @@ class Innovations:
     rms: Array
     chi2: Array
     desroziers: Array
+
+    @classmethod
+    def join(cls, parts: Iterable["Innovations"]) -> "Innovations":
+        """Return the statistics of consecutive stretches of times as one."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 def summarize(departures: Sequence[Departure | None], dropped: Sequence[int]) -> Innovations:

@@ -41,6 +41,8 @@ class Result:
         Statistics of observation minus forecast at each time.
     condition_numbers : ndarray, shape (times,)
         Of the Hessian of each analysis by a 3D-Var method; otherwise NaN.
+    failures : tuple of str
+        With ``on_failure="drop"``, the error behind each member that was dropped.
     ensembles : tuple or None
         With ``keep_ensembles=True``, the ensemble at each time; None where the method has none.
     """
@@ -57,6 +59,7 @@ class Result:
     innovations: Innovations = field(repr=False)
     condition_numbers: Array = field(repr=False)
     ensembles: tuple[Array | None, ...] | None = field(repr=False)
+    failures: tuple[str, ...] = field(repr=False)
     _departures: tuple[Departure | None, ...] = field(repr=False)
 
     @property

@@ -135,5 +135,4 @@ class IncrementalMethod(IterativeMethod):
             posterior = Posterior(
                 np.full((len(window), mean.size), np.nan), np.zeros((1, mean.size))
             )
-            caution += " At this size the spread needs members, and is NaN."
         return search.estimate(posterior, cost.departures(first, search.point), caution.strip())

@@ -60,6 +60,7 @@ class Estimate:
     ensemble: Array
     departures: list[Departure | None]
     outcome: Outcome = field(default_factory=Outcome)
+    analyses: list[Outcome] | None = None  # of a sequential method, which `outcome` sums up
     conditions: list[float] = field(default_factory=list)
     ensembles: list[Array | None] = field(default_factory=list)
 
@@ -71,6 +72,7 @@ class Method(ABC):
     members: int | None = None
 
     _needs_members: ClassVar[bool] = True
+    _steps: ClassVar[str] = "windows"  # what its outcomes are of
     _tapers_covariance: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -122,9 +124,13 @@ class Method(ABC):
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         """Assimilate the window's observations, leaving `prior` as it is."""
 
-    def _next_prior(self, prior: Prior, estimate: Estimate) -> Prior:
-        """Return the prior of the window after the one that began with `prior`."""
-        return estimate.ensemble
+    def _next_prior(self, first: Prior, mean: Array, ensemble: Array) -> Prior:
+        """Return a window's prior, given the run's first prior and how the last window ended."""
+        return ensemble
+
+    def _has_members(self, prior: Prior) -> bool:
+        """Say whether the model's batches hold members, which could be done without."""
+        return self._needs_members
 
     def _recovered(self, outcome: Outcome) -> bool:
         """Say whether the answer is sound however large the innovations were."""

@@ -99,7 +99,8 @@ class SampledSolver(EnsembleSolver):
         self, function: Callable[[Array], Array], state: Array, z: Array, precision: float
     ) -> Array:
         tau = max(self._tau, _LEAST_TAU * precision**0.5)
-        values = function(np.vstack([state, state + tau * z]))
+        with np.errstate(over="ignore", invalid="ignore"):  # what overflows is named just after
+            values = function(np.vstack([state, state + tau * z]))
         return np.asarray((values[1:] - values[0]) / tau)
 
 

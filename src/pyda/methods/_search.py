@@ -104,7 +104,7 @@ class Search:
                 max_trials=trials,
                 callback=record,
             )
-        except ModelError as error:
+        except (ModelError, ValueError) as error:  # the kernels report an overflow as the latter
             if visited[1].cost <= visited[0].cost:
                 raise
             # A fixed damping has let the iterations run away, which is no fault of the model's.

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from numpy.random import Generator
@@ -22,6 +22,10 @@ from pyda.observations import Batch
 from pyda.problem import Prior
 
 Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
+
+# A filter's results are handed over in pieces of at most this many times, and numbers.
+_MOST_TIMES = 500
+_MOST_NUMBERS = 200_000
 
 
 class Run:
@@ -65,7 +69,8 @@ class Run:
             ensemble=ensemble,
             departures=self.departures,
             conditions=self.conditions,
-            outcome=combine(self.outcomes, "analyses"),
+            outcome=combine(self.outcomes, Sequential._steps),
+            analyses=self.outcomes,
         )
 
 
@@ -76,6 +81,9 @@ class Sequential(Method):
     inflation: InflationLike = 1.0
     reject: float | None = None
     bounds: Bounds | None = None
+
+    _steps: ClassVar[str] = "analyses"
+    _smooths: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -100,6 +108,11 @@ class Sequential(Method):
         Inflater(self.inflation, window)
         _limits(self.bounds, window)
 
+    def _split(self, window: Window) -> list[Window]:
+        if self._smooths:
+            return [window]
+        return window.pieces(min(max(_MOST_NUMBERS // window.size, 1), _MOST_TIMES))
+
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         return self._filter(Run(self, window, rng), prior)
 
@@ -117,7 +130,8 @@ class Sequential(Method):
         window = run.window
         for run.index, batch in enumerate(window.batches):
             if run.index:
-                ensemble = window.forecast(run.index, ensemble)
+                forecast = window.forecast if self._smooths else window.forecast_survivors
+                ensemble = forecast(run.index, ensemble)
             if model_error := window.model_errors[run.index]:
                 ensemble += draw_errors(model_error, ensemble, run.rng)
             update = self._step(ensemble, batch, run) if batch else None

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda import _checks
-from pyda._calls import call_on_batch, require_finite
+from pyda._calls import ModelError, call_on_batch, require_finite
 from pyda._checks import Array, Indices
 from pyda._status import Iteration
 from pyda.covariance import Covariance, CovarianceLike, as_covariance
 from pyda.localization import Locations
 from pyda.observations import Batch
-from pyda.problem import Model
+from pyda.problem import Model, Prior
 
 # Windows of 0.3 must take in the time 3 * 0.1, and sums of many such steps.
 _EDGE_TOLERANCE = 1e-9
@@ -40,9 +40,14 @@ class Window:
     kept: Indices | None = None  # the entries that methods see, if the user's state has land
     keep_ensembles: bool = False
     derivatives: Any = None  # what may have a `tangent` and an `adjoint`
+    first_prior: Prior | None = None
+    memory: dict[str, Array] = dataclasses.field(default_factory=dict)  # kept between windows
+    may_drop: bool = False
+    failures: list[str] = dataclasses.field(default_factory=list)  # one for each member dropped
     on_forecast: Callable[[float], None] | None = None
     on_iteration: Callable[[Iteration, Array], object] | None = None
     precision: float = dataclasses.field(default=float(np.finfo(float).eps), init=False)
+    last_batch: int = dataclasses.field(default=0, init=False)
     _state_intervals: int = dataclasses.field(default=0, init=False)
 
     def __len__(self) -> int:
@@ -95,6 +100,7 @@ class Window:
         """Return the batch `states` moved from time i - 1 to time i, finite or not."""
         span = self.times[i - 1], self.times[i]
         self._state_intervals += len(states)
+        self.last_batch = len(states)
         states, self.precision = call_on_batch(
             partial(_run, self.model, *span),
             states,
@@ -125,6 +131,34 @@ class Window:
         """Return `states` moved from time i - 1 to time i, or name the member that fails."""
         return require_finite(self.advance(i, states), "model", (self.times[i - 1], self.times[i]))
 
+    def forecast_survivors(self, i: int, ensemble: Array) -> Array:
+        """Return the forecast of `ensemble`, less any members that fail and may be dropped."""
+        while True:
+            try:
+                return self.forecast(i, ensemble)
+            except ModelError as error:
+                failed = self.failed_rows(error)
+                self.give_up(error, failed.size, len(ensemble))
+                if (states := getattr(error, "states", None)) is not None:
+                    return np.asarray(np.delete(states, failed, axis=0))
+                ensemble = np.delete(ensemble, failed, axis=0)
+
+    def failed_rows(self, error: ModelError) -> Indices:
+        """Return the rows of its batch that an error is about, or raise it if none may go."""
+        if not self.may_drop or error.member is None:
+            raise error
+        if (states := getattr(error, "states", None)) is None:
+            return np.array([error.member])
+        return np.flatnonzero(~np.isfinite(states).all(axis=1))
+
+    def give_up(self, error: ModelError, count: int, members: int) -> None:
+        """Record that `count` of the `members` are dropped, or raise if too few would be left."""
+        if members - count < max(2, len(self.failures) + count):
+            error.add_note("Dropping this member too would leave under half of them, or only one.")
+            raise error
+        self.failures += [str(error)] * count
+        self.warn(f"Going on with {members - count} members, because {error}")
+
     def run(self, state: Array) -> Array:
         """Return the model's trajectory from one initial state, shape (times, n)."""
         trajectory = np.empty((len(self), state.size))
@@ -149,6 +183,11 @@ class Window:
             first = last
         return windows
 
+    def pieces(self, intervals: int) -> list["Window"]:
+        """Return windows of this many intervals each, as `split` does by length."""
+        last = len(self) - 1
+        return [self._part(i, min(i + intervals, last)) for i in range(0, last or 1, intervals)]
+
     @contextmanager
     def stretch(self, first: int, last: int) -> Iterator["Window"]:
         """Yield the window from time `first` to `last`, whose runs count towards this one's."""
@@ -157,6 +196,7 @@ class Window:
             yield part
         finally:
             self._state_intervals += part._state_intervals
+            self.last_batch = part.last_batch
 
     def _part(self, first: int, last: int) -> "Window":
         later = slice(first + 1, last + 1)

@@ -186,6 +186,8 @@ class EnKS(EnKF):
 
     lag: int | None = None
 
+    _smooths: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.lag is not None:

@@ -109,7 +109,9 @@ class Inflater:
                 self._alpha, self._adaptive = _FIRST_ALPHA, True
             else:
                 self.factor *= scheme
-        self._ceiling: Array | float = 0.0
+        self._memory = window.memory
+        self._alpha = float(self._memory.get("alpha", self._alpha))
+        self._ceiling: Array | float = self._memory.get("largest_spread", 0.0)
 
     def before(self, ensemble: Array, rng: Generator) -> None:
         """Inflate a forecast."""
@@ -120,6 +122,7 @@ class Inflater:
         if self._alpha or self._adaptive:
             self._forecast_spread = kernels.moments(ensemble)[1]
             self._ceiling = np.maximum(self._ceiling, self._forecast_spread)
+            self._memory["largest_spread"] = self._ceiling
 
     def after(self, ensemble: Array, departure: Departure) -> None:
         """Inflate the analysis of the forecast that `before` last saw."""
@@ -142,3 +145,4 @@ class Inflater:
         score, information = share @ surprise / 2, share @ share / 2
         step = _DRIFT * score / (1 + 10 * _DRIFT * information)
         self._alpha = float(np.clip(self._alpha + step, 0, _LARGEST_ALPHA))
+        self._memory["alpha"] = np.array(self._alpha)

@@ -1,7 +1,7 @@
 """3D-Var with a static or hybrid background covariance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -96,13 +96,24 @@ class Var3D(Variational3D):
     def _single(self, prior: Prior) -> bool:
         return isinstance(prior, Gaussian) and self.members is None
 
+    def _has_members(self, prior: Prior) -> bool:
+        return not self._single(prior)
+
+    def _next_prior(self, first: Prior, mean: Array, ensemble: Array) -> Prior:
+        return (
+            Gaussian(mean, first.cov)
+            if isinstance(first, Gaussian) and self._single(first)
+            else ensemble
+        )
+
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         run = _StaticRun(self, window, rng)
+        first = prior if window.first_prior is None else window.first_prior
         if self.cov is not None:
             run.static = window.covariance("cov", self.cov)
         else:
             run.static = (
-                prior.cov if isinstance(prior, Gaussian) else covariance_of(prior, run.localizer)
+                first.cov if isinstance(first, Gaussian) else covariance_of(first, run.localizer)
             )
         if isinstance(prior, Gaussian) and self.members is None:
             return self._cycle_one(prior.mean, run)
@@ -157,11 +168,7 @@ class Var3D(Variational3D):
                     state[:], gain = self._analysis(state.copy(), background, accepted, run)
                     spread[i] = gain.spread() if isinstance(gain, _Direct) else np.nan
                 run.record(departure, batch, run.confine(state))
-        estimate = run.estimate(mean, spread, mean[-1:].copy())
-        if np.isnan(spread).any():
-            note = f"{estimate.outcome.message} At this size the spread needs members, and is NaN."
-            estimate = replace(estimate, outcome=replace(estimate.outcome, message=note))
-        return estimate
+        return run.estimate(mean, spread, mean[-1:].copy())
 
 
 def _affordable(m: int, n: int) -> bool:

@@ -7,11 +7,11 @@ from typing import ClassVar
 from numpy.random import Generator
 
 from pyda import _checks
+from pyda._checks import Array
 from pyda.methods._control import ControlSolver
 from pyda.methods._cost import Iterate
 from pyda.methods._incremental import Derivatives, Persistence
 from pyda.methods._incremental_method import IncrementalMethod
-from pyda.methods._method import Estimate
 from pyda.methods._quasi_newton import QuasiNewtonSolver
 from pyda.methods._search import Search
 from pyda.methods._window import Window
@@ -23,11 +23,9 @@ from pyda.problem import Gaussian, Prior
 class _Static(IncrementalMethod):
     _needs_members: ClassVar[bool] = False
 
-    def _next_prior(self, prior: Prior, estimate: Estimate) -> Prior:
+    def _next_prior(self, first: Prior, mean: Array, ensemble: Array) -> Prior:
         """Keep a Gaussian prior's B for every window."""
-        if isinstance(prior, Gaussian):
-            return Gaussian(estimate.mean[-1], prior.cov)
-        return estimate.ensemble
+        return Gaussian(mean, first.cov) if isinstance(first, Gaussian) else ensemble
 
 
 @dataclass(frozen=True, kw_only=True)
