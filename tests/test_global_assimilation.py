@@ -1,14 +1,13 @@
 """The shallow-water model's covariance and operators, and assimilation with real geometry."""
 
 import numpy as np
-import pandas as pd
 import pytest
-import xarray
+from benchmarks import radiosondes
 from numpy.testing import assert_allclose
 
 import pyda
 from pyda.experiments._cases import free_run
-from pyda.experiments._global import HOUR, area_rms, radiosondes, scattered
+from pyda.experiments._global import HOUR, area_rms, scattered
 from pyda.models import (
     BalancedCovariance,
     ShallowWater,
@@ -80,17 +79,12 @@ def test_balanced_errors_have_their_size_and_scale_and_barely_radiate():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [pyda.LETKF, pyda.En4DVar])
-def test_the_radiosonde_network_halves_the_error_of_a_real_flow(data_dir, kind):
-    model = ShallowWater(truncation=42)
-    gfs = xarray.load_dataset(data_dir / "grids/gfs_zuv_20110115.nc").sel(level=500).squeeze()
-    state = from_grid(model, gfs.latitude, gfs.longitude, u=gfs.u, v=gfs.v, h=gfs.gh)
-    sites = pd.read_csv(data_dir / "stations/temp_20081208T12.csv").query("pressure_hPa == 500")
-    assert len(sites) == 415
-    case = radiosondes(model, state, sites.lat, sites.lon, 6 * HOUR * np.arange(1, 21), seed=0)
-    settings = {"window": 6 * HOUR} if kind is pyda.En4DVar else {}
-    method = kind(members=40, localization=pyda.GaspariCohn(4000), **settings)
-    result = pyda.assimilate(case.problem, method, rng=0)
+@pytest.mark.parametrize("name", radiosondes.FIVE_DAYS)
+def test_the_radiosonde_network_halves_the_error_of_a_real_flow(data_dir, name):
+    case = radiosondes.experiment(data_dir, cycles=20)
+    model = case.problem.model
+    assert case.problem.observations[0].values.size == 3 * 415
+    result = pyda.assimilate(case.problem, radiosondes.FIVE_DAYS[name], rng=0)
     error = area_rms(model, result.mean[-1] - case.truth[-1])
     assert error < area_rms(model, free_run(case)[-1] - case.truth[-1]) / 2
     assert 0.5 < area_rms(model, result.spread[-1]) / error < 2

@@ -75,7 +75,7 @@ def tables(quick: bool) -> Report:
         (line,) = ax.plot(sizes, ratios, "o-", label=kind.__name__)
         paper = [PAPER_ERRORS[members][k] / PAPER_BACKGROUND for members in sizes]
         ax.plot(sizes, paper, "x:", color=line.get_color(), label=f"{kind.__name__}, paper")
-    ax.set(xlabel="members", ylabel="RMSE / the background's", ylim=(0, 1), xticks=sizes)
+    ax.set(xlabel="members", ylabel="RMSE / the background's", ylim=(0, 1.1), xticks=sizes)
     ax.legend(fontsize="small", ncols=3)
     summary = "u {u:.3g} m/s, v {v:.3g} m/s and h {h:.3g} m".format(**background)
     return Report(
