@@ -127,6 +127,8 @@ class Batch:
         self.cov = block_diagonal([part.cov for part in parts])
         self.linear = all(operator.linear for operator in self.operators)
         self.independent = isinstance(self.cov, DiagonalCovariance)
+        # The kernels whiten plain variances as they go, which is faster than through the object.
+        self.kernel_cov = self.cov.variances if self.independent else self.cov
         self._placed: tuple[Locations, Locations] | None = None
 
     def restrict(self, kept: Indices) -> "Batch | None":

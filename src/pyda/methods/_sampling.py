@@ -1,6 +1,7 @@
 """Random draws, with the sampling error removed as far as the number of members allows."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.random import Generator
@@ -57,8 +58,13 @@ def random_rotation(members: int, rng: Generator) -> kernels.Transform:
     """Return a uniformly random rotation of the members that keeps their mean and covariance."""
     rotation = np.eye(members)
     rotation[1:, 1:] = orthonormalize(rng.standard_normal((members - 1, members - 1)))
-    # This reflection swaps the first axis, which the rotation leaves alone, with the mean's.
+    reflection = _reflection(members)
+    return kernels.Transform._trusted(reflection @ rotation @ reflection)
+
+
+@lru_cache(maxsize=1)
+def _reflection(members: int) -> Array:
+    """Return the reflection that swaps the first axis with the mean's."""
     normal = np.full(members, -(members**-0.5))
     normal[0] += 1
-    reflection = np.eye(members) - np.outer(normal, normal / normal[0])
-    return kernels.Transform(reflection @ rotation @ reflection)
+    return np.eye(members) - np.outer(normal, normal / normal[0])

@@ -29,7 +29,7 @@ def _draw_order(predicted: Array, batch: Batch) -> Indices:
 def perturbed_transform(predicted: Array, batch: Batch, rng: Generator) -> kernels.Transform:
     """Return the EnKF's transform: each member moves by the gain times its perturbed innovation."""
     if batch.values.size >= len(predicted) or not batch.independent:
-        return kernels.enkf_transform(predicted, batch.values, batch.cov, rng)
+        return kernels.enkf_transform(predicted, batch.values, batch.kernel_cov, rng)
     order = _draw_order(predicted, batch)
     variances = batch.cov.variances[order]
     return kernels.enkf_transform(predicted[:, order], batch.values[order], variances, rng)
@@ -52,7 +52,7 @@ def square_root_update(
 ) -> None:
     """Make the ETKF's analysis in place, or with a localizer the LETKF's."""
     if localizer is None:
-        kernels.etkf(ensemble, predicted, values, batch.cov, out=ensemble)
+        kernels.etkf(ensemble, predicted, values, batch.kernel_cov, out=ensemble)
     else:
         where = localizer.where(batch)
         localizer.letkf(ensemble, predicted, values, batch.cov.variances, where, out=ensemble)
