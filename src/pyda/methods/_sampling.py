@@ -67,4 +67,4 @@ def _reflection(members: int) -> Array:
     """Return the reflection that swaps the first axis with the mean's."""
     normal = np.full(members, -(members**-0.5))
     normal[0] += 1
-    return np.eye(members) - np.outer(normal, normal / normal[0])
+    return np.asarray(np.eye(members) - np.outer(normal, normal / normal[0]))
