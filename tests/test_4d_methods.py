@@ -201,3 +201,10 @@ def test_one_loop_is_exact_for_precise_observations_and_for_large_states(kind, n
     problem = pyda.Problem(model, prior, [pyda.Observation(1, values, variance, range(count))])
     result = pyda.assimilate(problem, kind(members=n + 1, max_iterations=1), rng=0)
     assert_allclose(result.mean, pyda.assimilate(problem, pyda.KalmanSmoother()).mean, **EXACT)
+
+
+@pytest.mark.parametrize("kind", [*STRONG, pyda.EnKS4DVar, pyda.Local4DVar])
+def test_a_window_without_values_costs_nothing_and_counts_its_runs(kind):
+    seen = [pyda.Observation(time, [np.nan], 1.0) for time in (1, 2)]
+    result = pyda.assimilate(pyda.Problem(lambda x, *t: x, [[0.0], [1.0]], seen), kind(window=1))
+    assert (result.cost, result.model_runs) == (0, 2 * 3)

@@ -71,4 +71,9 @@ class IterativeMethod(Method):
         search = Search(cost.window, 0, 0.0)
         search.begin(cost.from_initial(cost.background))
         free = EnKF()._solve(cost.window, ensemble, rng)
-        return replace(free, mean=search.point.trajectory, outcome=Outcome(cost=search.point.cost))
+        return replace(
+            free,
+            mean=search.point.trajectory,
+            outcome=Outcome(cost=search.point.cost),
+            analyses=None,
+        )

@@ -129,7 +129,9 @@ class EnKS4DVar(IterativeMethod):
         departures = first.departures if first else cost.departures(start, search.point)
         caution = "" if localizer else span.limits()
         if first and not search.linearized:
-            return replace(first, mean=search.point.trajectory, outcome=search.outcome(caution))
+            return replace(
+                first, mean=search.point.trajectory, outcome=search.outcome(caution), analyses=None
+            )
         return search.estimate(solver.posterior(), departures, caution)
 
     def _iterations(self) -> int:
