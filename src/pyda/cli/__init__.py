@@ -1,13 +1,16 @@
 """The `pyda` command."""
 
 import argparse
+import os
 import sys
+import warnings
 from collections.abc import Sequence
 
 import pyda
 from pyda.cli import _demo, _info, _reproduce
 
 _INTERRUPTED = 130  # the shells' code for SIGINT
+_USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ModuleNotFoundError, pyda.ModelError)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -21,10 +24,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.configure(command)
         command.set_defaults(run=module.run)
     options = parser.parse_args(arguments)
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        print(f"pyda {options.command}: warning: {message}", file=sys.stderr)
+
     try:
-        return int(options.run(options))
-    except (ValueError, OSError, ModuleNotFoundError, pyda.ModelError) as error:
-        print(f"pyda {options.command}: error: {error}", file=sys.stderr)
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            return int(options.run(options))
+    except _USER_ERRORS as error:
+        if os.environ.get("PYDA_TRACEBACK"):
+            raise
+        print(f"pyda {options.command}: error: {_explain(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return _INTERRUPTED
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error) or ("out of memory" if isinstance(error, MemoryError) else repr(error))
