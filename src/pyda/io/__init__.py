@@ -1,0 +1,1 @@
+"""Users' own files: NetCDF fields and tables of observations."""
