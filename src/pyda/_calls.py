@@ -1,12 +1,15 @@
 """Calls to the user's models and operators: protected going in, checked coming out."""
 
 from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from pyda import _checks
 from pyda._checks import Array
+
+_MOST_LISTED = 20
 
 
 class ModelError(RuntimeError):
@@ -18,12 +21,39 @@ class ModelError(RuntimeError):
         The row of the batch that failed, from 0. None if no row fails on its own.
     time : float or None
         The time that was being reached or observed.
+    states : ndarray of shape (members, n), or None
+        The batch's results, with a row of NaN for every member that failed. A model that gives
+        them spares the other members a second run when those are dropped.
     """
 
-    def __init__(self, message: str, member: int | None = None, time: float | None = None) -> None:
+    def __init__(
+        self,
+        message: str,
+        member: int | None = None,
+        time: float | None = None,
+        states: NDArray[Any] | None = None,
+    ) -> None:
         super().__init__(message)
         self.member = member
         self.time = time
+        self.states = states
+        self._reasons: dict[int, str] = {}
+
+    @classmethod
+    def _of_members(cls, reasons: dict[int, str], time: float, states: NDArray[Any]) -> Self:
+        """Return the error of a batch in which each of some rows failed for its own reason."""
+        first, *others = reasons
+        listed = ", ".join(map(str, others[:_MOST_LISTED]))
+        if len(others) > _MOST_LISTED:
+            listed += f" and {len(others) - _MOST_LISTED} more"
+        also = f"\nOther members that failed: {listed}." if others else ""
+        error = cls(reasons[first] + also, first, time, states)
+        error._reasons = reasons
+        return error
+
+
+class CannotRunError(OSError):
+    """A model could not be started. No state is to blame, so no member or step is given up."""
 
 
 def call_on_batch(
@@ -43,7 +73,7 @@ def call_on_batch(
     given = states if pure else states.copy()
     try:
         returned: ArrayLike | None = function(given)
-    except MemoryError:
+    except (MemoryError, CannotRunError):
         raise
     except Exception as error:
         if isinstance(error, ModelError) and error.member is not None:

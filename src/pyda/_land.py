@@ -91,7 +91,7 @@ class _OnKept:
         try:
             result = self.model(whole, t0, t1)
         except ModelError as error:
-            if getattr(error, "states", None) is not None:
-                vars(error)["states"] = self.land.remove(vars(error)["states"])
+            if error.states is not None:
+                error.states = self.land.remove(error.states)
             raise
         return self.land.remove(np.asarray(result)) if np.shape(result) == whole.shape else result

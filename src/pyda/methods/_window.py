@@ -139,17 +139,17 @@ class Window:
             except ModelError as error:
                 failed = self.failed_rows(error)
                 self.give_up(error, failed.size, len(ensemble))
-                if (states := getattr(error, "states", None)) is not None:
-                    return np.asarray(np.delete(states, failed, axis=0))
+                if error.states is not None:
+                    return np.delete(error.states, failed, axis=0).astype(np.float64, copy=False)
                 ensemble = np.delete(ensemble, failed, axis=0)
 
     def failed_rows(self, error: ModelError) -> Indices:
         """Return the rows of its batch that an error is about, or raise it if none may go."""
         if not self.may_drop or error.member is None:
             raise error
-        if (states := getattr(error, "states", None)) is None:
+        if error.states is None:
             return np.array([error.member])
-        return np.flatnonzero(~np.isfinite(states).all(axis=1))
+        return np.flatnonzero(~np.isfinite(error.states).all(axis=1))
 
     def give_up(self, error: ModelError, count: int, members: int) -> None:
         """Record that `count` of the `members` are dropped, or raise if too few would be left."""

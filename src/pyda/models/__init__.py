@@ -1,6 +1,7 @@
 """Built-in models. A model is any callable ``model(states, t0, t1) -> states``."""
 
 from pyda.models._balanced import BalancedCovariance
+from pyda.models._command import Command
 from pyda.models._idealised import galewsky, williamson
 from pyda.models._lorenz import Lorenz63, Lorenz96
 from pyda.models._observing import Stations, WindSpeed, half_networks
@@ -10,6 +11,7 @@ from pyda.models._shallow_water import ShallowWater
 
 __all__ = [
     "BalancedCovariance",
+    "Command",
     "Lorenz63",
     "Lorenz96",
     "ShallowWater",

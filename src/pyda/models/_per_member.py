@@ -37,7 +37,7 @@ class PerMember:
                 returned = self.function(state.copy(), t0, t1)
             except Exception as error:
                 if isinstance(error, ModelError) and error.member is not None:
-                    error.member = member  # it counted within a batch of one
+                    error.member, error.states = member, None  # they were of a batch of one
                 error.add_note(f"raised by member {member}, between times {t0} and {t1}")
                 raise
             name = f"the model's result for member {member}"

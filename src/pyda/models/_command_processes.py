@@ -1,0 +1,166 @@
+"""Finding, starting and stopping an external program."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import threading
+import time
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+STDOUT, STDERR = "stdout.log", "stderr.log"
+
+_THREAD_COUNTS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+)
+_SCRIPTS = {".awk", ".bash", ".csh", ".jar", ".jl", ".js", ".m", ".pl", ".py", ".r", ".rb", ".sh"}
+# Between the request to end and the kill, so that a launcher such as mpirun can end its ranks.
+_GRACE_SECONDS = 1.0
+_TAIL_BYTES, _TAIL_LINES = 2000, 20
+_CONTROLS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def environment(extra: Mapping[str, str] | None) -> dict[str, str]:
+    """Return the program's environment, with one thread unless the user has chosen a number.
+
+    The number does not follow that of the workers, which must not change a result's bits.
+    """
+    given = {**os.environ, **(extra or {})}
+    if given.get("OMP_NUM_THREADS"):
+        return given
+    return given | {name: given.get(name) or "1" for name in _THREAD_COUNTS}
+
+
+def located(arguments: Sequence[str], copied: Collection[str], path: str | None) -> tuple[str, ...]:
+    """Return the arguments with programs and scripts named so that any folder can run them."""
+    program, *others = arguments
+    found = shutil.which(Path(program).expanduser() if program[0] == "~" else program, path=path)
+    if found is None:
+        raise _not_runnable(program)
+    # Links stay as they are: a virtual environment's Python is one.
+    return str(Path(found).absolute()), *(
+        str(Path(word).absolute()) if _is_code(word) and str(Path(word)) not in copied else word
+        for word in others
+    )
+
+
+def _is_code(word: str) -> bool:
+    with suppress(OSError):  # a script given in the argument itself is too long for a name
+        path = Path(word)
+        if path.is_file():
+            # Some file systems call every file executable, and data must not become shared.
+            executable = path.suffix.lower() in {"", ".exe", ".x"} or word.startswith(("./", "../"))
+            return path.suffix.lower() in _SCRIPTS or (executable and os.access(path, os.X_OK))
+    return False
+
+
+def _not_runnable(program: str) -> OSError:
+    path = Path(program)
+    if path.is_file() and os.access(path, os.X_OK):
+        return FileNotFoundError(f"the program {program!r} is not on PATH: write './{program}'")
+    if path.is_file():
+        return PermissionError(
+            f"the program {program!r} is not executable: use chmod +x, or name its interpreter"
+        )
+    where = f"from {Path.cwd()}" if os.sep in program else "on PATH"
+    hint = ": give each argument as an item of its own" if " " in program else ""
+    return FileNotFoundError(f"the program {program!r} was not found {where}{hint}")
+
+
+class Processes:
+    """The programs that one call has running, so that another thread can stop them all."""
+
+    def __init__(self, env: Mapping[str, str], timeout: float | None) -> None:
+        self._env, self._timeout = env, timeout
+        self._running: set[subprocess.Popen[bytes]] = set()
+        self._lock = threading.Lock()
+        self.stopped = False
+
+    def run(self, arguments: Sequence[str], folder: Path) -> int | None:
+        """Run a program in `folder`. Return its exit status, or None if it had to be ended."""
+        with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err, self._lock:
+            if self.stopped:
+                return None
+            process = subprocess.Popen(
+                arguments,
+                cwd=folder,
+                env={**self._env, "PWD": str(folder)},
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                start_new_session=True,  # a group of its own, which a signal can reach whole
+            )
+            self._running.add(process)
+        try:
+            return process.wait() if self._timeout is None else _wait(process, self._timeout)
+        finally:
+            with self._lock:
+                self._running.remove(process)
+
+    def stop(self) -> None:
+        """End every program, and start no more."""
+        with self._lock:
+            self.stopped = True
+            running = list(self._running)
+        _end(running)
+
+
+def _wait(process: subprocess.Popen[bytes], timeout: float) -> int | None:
+    # Popen's own time-out polls, which would add up to 50 ms to every run.
+    late = threading.Event()
+
+    def expire() -> None:
+        late.set()
+        _end([process])
+
+    timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), expire)
+    timer.start()
+    status = process.wait()
+    timer.cancel()
+    timer.join()
+    return None if late.is_set() else status
+
+
+def _end(processes: Sequence[subprocess.Popen[bytes]]) -> None:
+    deadline = time.monotonic() + _GRACE_SECONDS
+    try:
+        _signal(processes, signal.SIGTERM)
+        for process in processes:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(max(deadline - time.monotonic(), 0))
+    finally:
+        _signal(processes, signal.SIGKILL)
+
+
+def _signal(processes: Sequence[subprocess.Popen[bytes]], number: int) -> None:
+    for process in processes:
+        with suppress(ProcessLookupError, PermissionError):  # macOS says the latter of zombies
+            os.killpg(process.pid, number)
+
+
+def ending(status: int) -> str:
+    """Return how a program ended, in words."""
+    if status >= 0:
+        return f"exited with status {status}"
+    return f"was killed by signal {-status} ({signal.strsignal(-status)})"
+
+
+def last_words(folder: Path) -> str:
+    """Return the end of a program's error output or, as Fortran often uses that, of its output."""
+    for name, title in (STDERR, "error output"), (STDOUT, "output"):
+        with suppress(OSError), (folder / name).open("rb") as file:
+            file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
+            lines = file.read(_TAIL_BYTES).decode(errors="replace").splitlines()
+            shown = [f"    {_CONTROLS.sub('', line)}" for line in lines if line.strip()]
+            if shown:
+                return "\n".join([f"Its {title} ends:", *shown[-_TAIL_LINES:]])
+    return "It printed nothing."
