@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda import _checks, kernels
-from pyda._calls import ModelError
+from pyda._calls import ModelError, call_model
 from pyda._checkpoint import opened
 from pyda._checks import Array, Seed
 from pyda._cycling import Books, cycle
@@ -110,7 +110,7 @@ def assimilate(
     whole.derivatives, whole.may_drop = reduced.model, _may_drop(on_failure, problem.model)
     whole.keep_ensembles = _checks.flag("keep_ensembles", keep_ensembles)
     if not getattr(problem.model, "_pure", False):
-        whole.model = partial(call_outside_hold, whole.model)
+        whole.model = partial(call_outside_hold, partial(call_model, whole.model))
     prior = (
         reduced.prior if isinstance(reduced.prior, Gaussian) else np.asarray(reduced.prior, float)
     )

@@ -38,9 +38,12 @@ class ModelError(RuntimeError):
         self.time = time
         self.states = states
         self._reasons: dict[int, str] = {}
+        self._source: int | None = None  # the id of the model whose results `states` holds
 
     @classmethod
-    def _of_members(cls, reasons: dict[int, str], time: float, states: NDArray[Any]) -> Self:
+    def _of_members(
+        cls, model: object, reasons: dict[int, str], time: float, states: NDArray[Any] | None
+    ) -> Self:
         """Return the error of a batch in which each of some rows failed for its own reason."""
         first, *others = reasons
         listed = ", ".join(map(str, others[:_MOST_LISTED]))
@@ -48,12 +51,28 @@ class ModelError(RuntimeError):
             listed += f" and {len(others) - _MOST_LISTED} more"
         also = f"\nOther members that failed: {listed}." if others else ""
         error = cls(reasons[first] + also, first, time, states)
-        error._reasons = reasons
+        error._reasons, error._source = reasons, id(model)
         return error
 
 
 class CannotRunError(OSError):
     """A model could not be started. No state is to blame, so no member or step is given up."""
+
+
+def call_model(model: Callable[..., Any], states: Array, t0: float, t1: float) -> Any:
+    """Return the model's forecast. If it fails, the error has `states` only if they are its own.
+
+    A function that wraps a program, say to change units, has not yet seen the program's results.
+    """
+    try:
+        return model(states, t0, t1)
+    except ModelError as error:
+        own = (
+            error._source in (None, id(model))
+            and getattr(error.states, "shape", ()) == states.shape
+        )
+        error.states, error._source = error.states if own else None, None
+        raise
 
 
 def call_on_batch(

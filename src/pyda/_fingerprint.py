@@ -59,7 +59,8 @@ def _parts(value: Any) -> Any:  # noqa: C901 - one line for each kind
         fields = [f for f in dataclasses.fields(value) if f.init and f.name not in _INCIDENTAL]
         # Settings at their defaults are left out, so that a later release may add more.
         given = [f.name for f in fields if not _is_default(getattr(value, f.name), f.default)]
-        return type(value).__name__, {name: getattr(value, name) for name in given}
+        settings = {name: getattr(value, name) for name in given}
+        return type(value).__name__, settings, *getattr(value, "_file_digests", ())
     if hasattr(value, "__array__"):
         return (np.asarray(value),)
     return (getattr(value, "__qualname__", type(value).__qualname__),)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyda._calls import ModelError
+from pyda._calls import ModelError, call_model
 from pyda._checks import Array
 from pyda._operators import Matrix, Selection
 from pyda.localization import Locations
@@ -89,7 +89,7 @@ class _OnKept:
     def __call__(self, states: Array, t0: float, t1: float) -> Any:
         whole = self.land.restore(states)
         try:
-            result = self.model(whole, t0, t1)
+            result = call_model(self.model, whole, t0, t1)
         except ModelError as error:
             if error.states is not None:
                 error.states = self.land.remove(error.states)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyda._calls import ModelError, require_finite
+from pyda._calls import ModelError
 from pyda._checks import Array
 from pyda.innovations import Departure
 from pyda.methods._window import Window
@@ -107,10 +107,8 @@ class Cost:
         states = np.repeat(plan[:, None], len(weights), axis=1)
         errors = np.zeros_like(states)
         for i in range(1, len(plan)):
-            forecast = self.window.advance(i, states[i - 1])
+            forecast = self.window.forecast_any(i, states[i - 1])
             alive = np.isfinite(forecast).all(axis=1)
-            if not alive.any():
-                require_finite(forecast, "model", tuple(self.window.times[i - 1 : i + 1]))
             if not alive.all():
                 states, errors = states[:, alive], errors[:, alive]
                 forecast, weights = forecast[alive], weights[alive]

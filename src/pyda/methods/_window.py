@@ -143,20 +143,35 @@ class Window:
                     return np.delete(error.states, failed, axis=0).astype(np.float64, copy=False)
                 ensemble = np.delete(ensemble, failed, axis=0)
 
+    def forecast_any(self, i: int, states: Array) -> Array:
+        """Return the forecast of versions of an iterate, some finite, or raise if all fail."""
+        try:
+            forecast = self.advance(i, states)
+        except ModelError as error:
+            if error.states is None or not np.isfinite(error.states).all(axis=1).any():
+                self.last_batch = 1  # so that no member is blamed
+                raise
+            return error.states.astype(np.float64, copy=False)
+        if not np.isfinite(forecast).all(axis=1).any():
+            self.last_batch = 1
+            require_finite(forecast, "model", (self.times[i - 1], self.times[i]))
+        return forecast
+
     def failed_rows(self, error: ModelError) -> Indices:
         """Return the rows of its batch that an error is about, or raise it if none may go."""
         if not self.may_drop or error.member is None:
             raise error
         if error.states is None:
             return np.array([error.member])
-        return np.flatnonzero(~np.isfinite(error.states).all(axis=1))
+        return np.union1d(np.flatnonzero(~np.isfinite(error.states).all(axis=1)), error.member)
 
     def give_up(self, error: ModelError, count: int, members: int) -> None:
         """Record that `count` of the `members` are dropped, or raise if too few would be left."""
         if members - count < max(2, len(self.failures) + count):
             error.add_note("Dropping this member too would leave under half of them, or only one.")
             raise error
-        self.failures += [str(error)] * count
+        reasons = list(error._reasons.values())
+        self.failures += reasons if len(reasons) == count else [str(error)] * count
         self.warn(f"Going on with {members - count} members, because {error}")
 
     def run(self, state: Array) -> Array:

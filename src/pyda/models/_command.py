@@ -1,10 +1,11 @@
 """A model that is an external program."""
 
+import hashlib
 import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
@@ -96,7 +97,7 @@ class Command:
         files = _words("files", self.files, "['model.nml']")
         taken = {processes.STDOUT, processes.STDERR, *self._file_names}
         sources, env = _sources(files, taken), _variables(self.env)
-        copied = {source.name for source in sources}
+        copied = {source.name: source for source in sources}
         settled = {
             "arguments": arguments,
             "files": files,
@@ -126,6 +127,13 @@ class Command:
         suffix = FORMATS[self.format].suffix
         return f"input{suffix}", f"output{suffix}"
 
+    @property
+    def _file_digests(self) -> Iterator[bytes]:
+        """What the copied files hold: to a checkpoint, a namelist is a setting like any other."""
+        for source in filter(Path.is_file, self._sources):
+            with source.open("rb") as file:
+                yield hashlib.file_digest(file, "sha256").digest()
+
     def __call__(self, states: ArrayLike, t0: float, t1: float) -> States:
         """Advance states of shape (members, n) or (n,) from `t0` to `t1`.
 
@@ -151,7 +159,8 @@ class Command:
         for member, result in results.items():
             final[member] = result
         if reasons:
-            raise ModelError._of_members(reasons, span[1], final)
+            whole = type(self).__call__ is Command.__call__  # a subclass may do more to them
+            raise ModelError._of_members(self, reasons, span[1], final if whole else None)
         return final.reshape(initial.shape)
 
     def _run_all(self, batch: Array, span: tuple[float, float]) -> list[NDArray[Any] | str]:

@@ -7,7 +7,7 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -40,9 +40,13 @@ def environment(extra: Mapping[str, str] | None) -> dict[str, str]:
     return given | {name: given.get(name) or "1" for name in _THREAD_COUNTS}
 
 
-def located(arguments: Sequence[str], copied: Collection[str], path: str | None) -> tuple[str, ...]:
+def located(
+    arguments: Sequence[str], copied: Mapping[str, Path], path: str | None
+) -> tuple[str, ...]:
     """Return the arguments with programs and scripts named so that any folder can run them."""
     program, *others = arguments
+    if program.startswith("./"):
+        program = str(copied.get(program[2:], program))
     found = shutil.which(Path(program).expanduser() if program[0] == "~" else program, path=path)
     if found is None:
         raise _not_runnable(program)
@@ -101,7 +105,10 @@ class Processes:
             )
             self._running.add(process)
         try:
-            return process.wait() if self._timeout is None else _wait(process, self._timeout)
+            status = process.wait() if self._timeout is None else _wait(process, self._timeout)
+            if status and not self.stopped:
+                _end([process])  # what a script that crashed has left running
+            return status
         finally:
             with self._lock:
                 self._running.remove(process)
