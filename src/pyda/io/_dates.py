@@ -1,0 +1,243 @@
+"""Dates and times in their usual spellings, as UTC."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pyda._extras import require
+from pyda.io._cells import Cells, Column, Rows, by_shape, distinct, key, objects
+from pyda.io._columns import CLOCK
+from pyda.io._numbers import Missing
+
+Times = NDArray[np.datetime64]
+
+_MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
+# Hours east of Greenwich. Abbreviations with several meanings (CST, IST, BST) are left out.
+_ZONES = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1}
+_ZONES |= {"MESZ": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "HST": -10}
+_ZONES |= {"EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "NZST": 12, "NZDT": 13}
+_NAME = rf"(?P<name>{'|'.join(_MONTHS)})[A-Z]*\.?"
+_DAY = r"(?P<day>99?)(?:ST|ND|RD|TH)?"
+_DATES = (
+    r"(?P<year>9999)[-/. _年]+(?P<month>99?)[-/. _月]+(?P<day>99?)(?!9)日?",
+    r"(?P<year>9999)(?P<month>99)(?P<day>99)",
+    r"(?P<first>99?)[-/. ]+(?P<middle>99?)[-/. ]+(?P<year>9999|99)(?!9)",
+    rf"{_DAY}[-/. ]*{_NAME}[-/, ]*(?P<year>9999|99)(?!9)",
+    rf"{_NAME}[-/ ]*{_DAY}[-/, ]+(?P<year>9999|99)(?!9)",
+    rf"(?P<year>9999)[-/ ]*{_NAME}[-/ ]*{_DAY}(?!9)",
+)
+_CLOCK = (
+    r"(?P<hour>99|9(?!9))(?:[:.H ]?(?P<minute>99)(?:[:. ]?(?P<second>99)"
+    r"(?:[.,](?P<fraction>9{1,6})9*)?)?|H)? ?(?:(?P<half>[AP])\.?M\.?)?"
+)
+_ZONE = (
+    r" ?(?P<zone>[A-Z]{1,5})? ?"
+    r"(?:(?P<sign>[-+])(?P<east>99?)(?::?(?P<east_minute>99))?)?"
+)
+_WEEKDAY = r"(?:(?:MON|TUE|WED|THU|FRI|SAT|SUN)[A-Z]*,? )?"
+_PATTERNS = [re.compile(rf"{_WEEKDAY}{date}(?:[-T_:, ]*{_CLOCK})?{_ZONE}") for date in _DATES]
+_PATTERNS += [re.compile(rf"{_CLOCK}{_ZONE},? {date}") for date in _DATES]
+_FIELDS = (*CLOCK, "first", "middle", "fraction", "east", "east_minute")
+_NUMERIC = re.compile(r"[-+]?[9.]+(?:[eE][-+]?9+)?")
+
+
+def read_times(
+    rows: Rows, roles: Mapping[str, Column], date_order: str | None, missing: Missing
+) -> tuple[Times, Cells]:
+    """Return each row's time in UTC (NaT if it has none, or not a date), and its text."""
+    size = len(rows.line)
+    columns = {role: roles[role] for role in ("time", "date", *CLOCK) if role in roles}
+    if not columns.keys() & {"time", "date", "year"}:
+        return np.full(size, "NaT", "M8[us]"), np.full(size, "", object)
+    codes, texts = _joined(rows, columns, missing)
+    main = columns.get("time") or columns.get("date") or columns["year"]
+    if rows.cells[main].dtype.kind == "M" and len(columns) == 1:
+        times = rows.cells[main].astype("M8[us]")
+    elif " since " in (main.units or "").lower():
+        times = _since(texts, main)[codes]
+    else:
+        hints = " ".join(column.units or "" for column in columns.values()).upper()
+        times = _Dates(rows, codes, texts, hints).read(date_order)[codes]
+    return times, objects(texts)[codes]
+
+
+def _cells(rows: Rows, column: Column, missing: Missing) -> tuple[NDArray[np.intp], list[str]]:
+    codes, texts = distinct(rows.cells[column])
+    marks = {"-999", "-999.0", "-9999", "-9999.0", *(f"{mark:.15g}" for mark in missing.numbers)}
+    marks -= {str(minute) for minute in range(60)}  # --missing 0 is not meant for midnight
+    return codes, ["" if len(t) < 12 and (t in marks or missing.has(t)) else t for t in texts]
+
+
+def _joined(
+    rows: Rows, columns: Mapping[str, Column], missing: Missing
+) -> tuple[NDArray[np.intp], list[str]]:
+    """Return the distinct times, put together if they are spread over several columns."""
+    parts = {role: _cells(rows, column, missing) for role, column in columns.items()}
+    if "date" in parts:
+        codes, texts = parts["date"]
+        days = [re.sub(r"[T ]00:00(:00)?$", "", text) for text in texts]
+        date = codes, days
+    elif parts.keys() >= {"year", "month", "day"}:
+        date = _join(_join(parts["year"], "-", parts["month"]), "-", parts["day"])
+    else:
+        return parts.get("time") or parts["year"]
+    clock = parts.get("time") or parts.get("hour")
+    if clock is None or not any(clock[1]):
+        return parts.get("date", date)
+    if any(re.search(r"\d{8}|\d[-/]\d+[-/]\d|\d\.\d+\.\d{4}|\d{4} \d", t) for t in clock[1][:50]):
+        return clock  # it has its own date
+    if any(":" in text for text in date[1][:50]):
+        return date  # it has its own time of day
+    if "time" not in parts and "minute" in parts:
+        for role in ("minute", "second"):
+            if role in parts:
+                codes, texts = parts[role]
+                clock = _join(clock, ":", (codes, [text and text.zfill(2) for text in texts]))
+    # Stored as numbers, 0030 and 0600 lose their zeros.
+    width = max((len(text) for text in clock[1] if text.isdigit()), default=0)
+    stated = any("hhmm" in key(column.name) for column in columns.values())
+    width = max(width + width % 2, 4 * stated)
+    return _join(date, " ", (clock[0], [t.zfill(width) if t.isdigit() else t for t in clock[1]]))
+
+
+def _join(
+    left: tuple[NDArray[np.intp], list[str]], glue: str, right: tuple[NDArray[np.intp], list[str]]
+) -> tuple[NDArray[np.intp], list[str]]:
+    codes, pairs = pd.factorize(left[0] * len(right[1]) + right[0])
+    firsts, seconds = np.divmod(pairs, len(right[1]))
+    both = zip(objects(left[1])[firsts], objects(right[1])[seconds], strict=True)
+    return codes, [f"{first}{glue}{second}" if first and second else "" for first, second in both]
+
+
+def _since(texts: Sequence[str], column: Column) -> Times:
+    """Decode CF times, if their calendar is the real one."""
+    times = np.full(len(texts), "NaT", "M8[us]")
+    numbers = np.asarray(pd.to_numeric(objects(texts), errors="coerce"), dtype=np.float64)
+    known = np.isfinite(numbers)
+    calendar = (column.calendar or "standard").lower()
+    if not known.any() or calendar not in ("standard", "gregorian", "proleptic_gregorian"):
+        return times
+    start = np.floor(numbers[known].min())
+    try:
+        first, second = require("netCDF4", "io").num2date(
+            [start, start + 1], column.units, calendar
+        )
+        origin, step = np.datetime64(first.isoformat(), "us"), (second - first).total_seconds()
+    except (ValueError, OverflowError):  # such as "months since", which have no fixed length
+        return times
+    if first.year > 1582 or calendar == "proleptic_gregorian":
+        elapsed = (numbers - start) * step * 1e3
+        known &= elapsed < 1e15
+        times[known] = origin + np.rint(elapsed[known]).astype("m8[ms]")
+    return times
+
+
+class _Dates:
+    """The fields of distinct dates, cut out for all that share a pattern at once."""
+
+    def __init__(self, rows: Rows, codes: NDArray[np.intp], texts: list[str], hints: str) -> None:
+        self.rows, self.codes, self.texts, self.hints = rows, codes, texts, hints
+        self.fields = {name: np.zeros(len(texts), np.int32) for name in _FIELDS}
+        self.minutes_east = np.zeros(len(texts), np.int32)
+        self.found, self.bare, self.unordered, self.short_year = np.zeros((4, len(texts)), bool)
+        self.other_numbers = False
+        for shape, members in by_shape(texts):
+            upper = "".join(c.upper() if c.isascii() else " " if c.isspace() else c for c in shape)
+            numeric = bool(_NUMERIC.fullmatch(shape)) and shape.count(".") < 2
+            match = next(filter(None, (each.fullmatch(upper) for each in _PATTERNS)), None)
+            if match and not (numeric and "." in shape):
+                self._cut(match, members)
+                self.bare[members] = numeric
+            else:
+                self.other_numbers |= numeric
+
+    def refuse(self, index: int | np.intp, cause: str) -> None:
+        self.rows.refuse(np.argmax(self.codes == index), f"the time {self.texts[index]!r} {cause}")
+
+    def _cut(self, match: re.Match[str], members: NDArray[np.intp]) -> None:
+        groups, fields = match.groupdict(), self.fields
+        joined = "".join([self.texts[index] for index in members.tolist()])
+        digits = np.frombuffer(joined.encode("ascii", "replace"), np.uint8)
+        digits = digits.reshape(len(members), -1)
+        for name in _FIELDS:
+            if groups.get(name):
+                number = np.zeros(len(members), np.int32)
+                for place in range(*match.span(name)):
+                    number = 10 * number + (digits[:, place] - ord("0"))
+                fields[name][members] = number
+        self.found[members] = True
+        self.unordered[members] = "first" in groups
+        if groups.get("name"):
+            fields["month"][members] = _MONTHS.index(groups["name"]) + 1
+        if len(groups["year"]) == 2:
+            self.short_year[members] = True
+            fields["year"][members] += np.where(fields["year"][members] < 69, 2000, 1900)
+        if groups["half"]:
+            fields["hour"][members] = fields["hour"][members] % 12 + 12 * (groups["half"] == "P")
+        fields["fraction"][members] *= 10 ** (6 - len(groups["fraction"] or ""))
+        if groups["sign"]:
+            east = 60 * fields["east"][members] + fields["east_minute"][members]
+            self.minutes_east[members] = east if groups["sign"] == "+" else -east
+        else:
+            self.minutes_east[members] = self._zone(groups["zone"], members[0])
+
+    def _zone(self, name: str | None, index: int) -> int:
+        """Return the minutes east of the zone that the cell names, or else its header."""
+        offset = re.search(r"(?:UTC|GMT) ?([-+])(\d\d?):?(\d\d)?", self.hints)
+        if not name and offset:
+            return int(f"{offset[1]}1") * (60 * int(offset[2]) + int(offset[3] or 0))
+        in_header = re.search(rf"\b({'|'.join(_ZONES)}|LOCAL|[A-Z]{{1,2}}[SD]T|LT)\b", self.hints)
+        name = name or (in_header[0] if in_header else "UTC")
+        if name not in _ZONES:
+            self.refuse(
+                index,
+                f"is in the zone {name!r}, whose offset is not certain. "
+                "Write times in UTC, or with an offset such as +01:00",
+            )
+        return 60 * _ZONES[name]
+
+    def _day_comes_first(self) -> bool:
+        first, middle = self.fields["first"], self.fields["middle"]
+        if hint := re.search(r"(DD).?MM.?YY|MM.?DD.?YY", self.hints):
+            return bool(hint[1])
+        day_first, month_first = self.unordered & (first > 12), self.unordered & (middle > 12)
+        fix = "Say which with --date-order dmy or --date-order mdy"
+        if day_first.any() and month_first.any():
+            other = self.texts[np.argmax(day_first)]
+            self.refuse(
+                np.argmax(month_first),
+                f"has the month first, but {other!r} has the day first. Write all dates alike",
+            )
+        if not month_first.any() and (short := self.unordered & self.short_year).any():
+            self.refuse(np.argmax(short), f"may start with the day, month or year. {fix}")
+        doubtful = self.unordered & (first != middle)
+        if doubtful.any() and not (day_first | month_first).any():
+            self.refuse(np.argmax(doubtful), f"may start with the day or the month. {fix}")
+        return not month_first.any()
+
+    def read(self, order: str | None) -> Times:
+        year, month, day, hour, minute, second = (self.fields[name] for name in CLOCK)
+        if self.unordered.any():
+            pair = self.fields["first"], self.fields["middle"]
+            day_first = order == "dmy" if order else self._day_comes_first()
+            days, months = pair if day_first else pair[::-1]
+            if (wrong := self.unordered & (months > 12)).any():
+                self.refuse(np.argmax(wrong), "has no such month. Check it, and --date-order")
+            day, month = (
+                np.where(self.unordered, days, day),
+                np.where(self.unordered, months, month),
+            )
+        start = ((year - 1970) * 12 + month - 1).astype("m8[M]") + np.datetime64("1970-01")
+        date = start.astype("M8[D]") + (day - 1).astype("m8[D]")
+        valid = self.found & (month >= 1) & (month <= 12) & (date.astype("M8[M]") == start)
+        valid &= (60 * hour + minute <= 1440) & (minute < 60) & (second <= 60)
+        # Bare digits are dates only if all of them can be: they may be a model's seconds.
+        plausible = (year >= 1800) & (year <= 2200) & (month >= 1) & (month <= 12) & (day <= 31)
+        if self.other_numbers or (self.bare & ~(plausible & (day >= 1))).any():
+            valid &= ~self.bare
+        seconds = (60 * hour + minute - self.minutes_east) * 60 + second
+        times = date + seconds.astype("m8[s]") + self.fields["fraction"].astype("m8[us]")
+        return np.where(valid, times, np.datetime64("NaT", "us"))

@@ -1,0 +1,126 @@
+"""Reading users' tables of observations, and writing tables."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from pyda._extras import require
+from pyda.io._netcdf import is_netcdf, open_raw
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+def read_observations(
+    source: str | os.PathLike[str] | pd.DataFrame | xr.Dataset,
+    *,
+    columns: Mapping[str, str] | None = None,
+    error: float | None = None,
+    encoding: str | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: Iterable[float | str] = (),
+    value_names: Iterable[str] = (),
+) -> pd.DataFrame:
+    """Read a table of observations as its author saved it.
+
+    Parameters
+    ----------
+    source : path, DataFrame or Dataset
+        A file is delimited text, perhaps compressed, or NetCDF, whatever its name.
+    columns : mapping, optional
+        The column for each role whose name is not a usual one. The roles are lat, lon, value,
+        error, variance, variable, pressure, time, date, station and units. An empty name says
+        that no column has that role.
+    error : float, optional
+        The standard deviation for rows that do not have their own.
+    encoding : str, optional
+        The code page of a file that is not UTF-8, UTF-16 or Western European.
+    date_order : {"dmy", "mdy"}, optional
+        How to read 01/02/2024, where no other row settles it.
+    decimal : {".", ","}, optional
+        The decimal mark, where 1,234 could be read either way.
+    missing : iterable of float or str
+        Marks for a missing value, besides blanks, NA, -999, -9999 and the like.
+    value_names : iterable of str
+        The variables to be analysed. If no column is called value, those named after these
+        variables are the values, and each gives a row.
+
+    Returns
+    -------
+    DataFrame
+        The columns are line, station, lat, lon, value, error, pressure (hPa), time (UTC, without
+        a zone), time_text, variable and units. What is missing or impossible is NaN, NaT or an
+        empty string; no such row is dropped. `attrs` has source, value_column, units, roles,
+        time_units, calendar, and notes on anything that was inferred.
+
+    Raises
+    ------
+    ValueError
+        If the table is ambiguous or malformed. The message names the line and the fix.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"Latitude": ["51,5N"], "Long": ["3W"], "T (K)": [281.4]})
+    >>> read_observations(table, error=0.5)[["lat", "lon", "value", "error", "units"]]
+        lat  lon  value  error units
+    0  51.5 -3.0  281.4    0.5     K
+    """
+    require("pandas", "io")
+    import pandas as pd
+
+    from pyda.io import _assembly, _columns, _numbers, _records, _text
+
+    _check_options(error, date_order, decimal)
+    chosen = _columns.check_choices(columns or {})
+    marks = _numbers.Missing.including(
+        [missing] if isinstance(missing, str | int | float) else missing
+    )
+    names = [value_names] if isinstance(value_names, str) else list(dict.fromkeys(value_names))
+    with ExitStack() as stack:
+        if isinstance(source, pd.DataFrame):
+            table = _records.frame_source(source)
+        elif isinstance(source, str | os.PathLike):
+            path = Path(source)
+            if not path.exists():
+                raise FileNotFoundError(f"{path} does not exist")
+            if path.is_dir():
+                raise IsADirectoryError(f"{path} is a folder, but a table is needed")
+            if path.is_file() and is_netcdf(path):  # a pipe can be read only once
+                table = _records.dataset_source(stack.enter_context(open_raw(path)), str(path))
+            else:
+                table = _text.text_source(path, chosen, encoding, decimal, marks)
+        elif isinstance(source, require("xarray", "io").Dataset):
+            table = _records.dataset_source(source, "the Dataset")
+        else:
+            raise TypeError(
+                f"observations must be a path, DataFrame or Dataset, not {type(source).__name__}"
+            )
+        return _assembly.assemble(table, chosen, names, error, date_order, decimal, marks)
+
+
+def _check_options(error: float | None, date_order: str | None, decimal: str | None) -> None:
+    if error is not None and not 0 < error < math.inf:
+        raise ValueError(f"--error is a standard deviation and must be positive, not {error}")
+    if date_order not in (None, "dmy", "mdy"):
+        raise ValueError(f"--date-order must be dmy or mdy, not {date_order!r}")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}")
+
+
+def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write UTF-8 CSV in which text stays text: a formula gets an apostrophe before it.
+
+    Floats have 15 significant digits, times are ISO 8601 in UTC, and what is missing is blank.
+    """
+    from pyda.io._writing import csv_chunks
+
+    with Path(path).open("wb") as file:
+        file.writelines(csv_chunks(frame))
