@@ -5,7 +5,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # Beside the environment that rebuilds it on import, so that the two go together.
 BUILD := .venv/build
-PYTHON_SOURCES := src tests benchmarks
+PYTHON_SOURCES := src tests benchmarks examples
 
 .PHONY: help demo test test-slow bench lint format develop clean toolchain
 
@@ -28,7 +28,7 @@ lint: develop .venv/group-lint ## Check style, types, the Fortran and the import
 	$(BIN)/ruff check $(PYTHON_SOURCES)
 	$(BIN)/ruff format --check $(PYTHON_SOURCES)
 	$(BIN)/mypy
-	$(BIN)/fortitude check src/fortran
+	$(BIN)/fortitude check src/fortran examples
 	@# The editable install's import hook would hide the source folder from import-linter.
 	MESONPY_EDITABLE_SKIP="$(CURDIR)/$(BUILD)" PYTHONPATH=src $(BIN)/lint-imports --no-cache --no-logo
 

@@ -1,0 +1,72 @@
+"""Each example runs as a user would run it, and its answer is checked by other means."""
+
+import os
+import runpy
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import odeint
+from scipy.linalg import expm
+from scipy.optimize import least_squares
+
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
+
+
+def rms(values):
+    return np.sqrt(np.nanmean(np.square(values)))
+
+
+def test_ode_parameters_finds_scipys_minimum():
+    example = runpy.run_path(EXAMPLES / "ode_parameters.py")
+    result, truth, counts = example["result"], example["truth"], example["counts"]
+
+    def sir(people, _, infection, recovery):
+        cases = infection * people[0] * people[1] / 10_000
+        return -cases, cases - recovery * people[1]
+
+    def residuals(logs):
+        x = np.exp(logs)
+        sick = odeint(sir, x[:2], [0, *counts], tuple(x[2:]), rtol=1e-11, atol=1e-11)[1:, 1]
+        prior = (logs - np.log([10_000, 30, 0.3, 0.1])) / [0.01, 1, 0.5, 0.5]
+        return np.concatenate([prior, (np.log(sick) - list(counts.values())) / 0.15])
+
+    best = least_squares(residuals, truth, diff_step=1e-6)
+    spread = np.sqrt(np.linalg.inv(best.jac.T @ best.jac).diagonal())
+    assert result.success
+    assert_allclose(result.cost, best.cost, rtol=1e-5)
+    assert_allclose((result.mean[0] - best.x) / spread, 0, atol=0.01)
+    assert_allclose(result.spread[0], spread, rtol=0.01)
+    assert np.all(np.abs(result.mean[0] - truth) < 3 * spread)
+
+
+@pytest.fixture(scope="module")
+def external_model(tmp_path_factory):
+    """A copy of the example's folder, with its program compiled."""
+    if not shutil.which("gfortran") and not os.environ.get("CI"):
+        pytest.skip("the example needs gfortran")
+    folder = tmp_path_factory.mktemp("example") / "external_model"
+    shutil.copytree(EXAMPLES / "external_model", folder, ignore=shutil.ignore_patterns("runs"))
+    subprocess.run(["gfortran", "-O2", "-o", "tracer", "tracer.f90"], cwd=folder, check=True)
+    return folder
+
+
+def tracer_matrix(duration):
+    ahead = np.roll(np.eye(24), 1, axis=1)
+    return expm(duration * (0.05 * (ahead - 2 * np.eye(24) + ahead.T) - (ahead - ahead.T) / 2))
+
+
+def test_external_model_is_the_kalman_filter(external_model):
+    example = runpy.run_path(external_model / "assimilate.py")
+    mean, cov = example["ensemble"].mean(axis=0), np.cov(example["ensemble"].T)
+    M, H = tracer_matrix(2), np.eye(24)[::8]
+    for observation in example["observations"]:
+        mean, cov = M @ mean, M @ cov @ M.T
+        gain = cov @ H.T @ np.linalg.inv(H @ cov @ H.T + 0.05**2 * np.eye(3))
+        mean, cov = mean + gain @ (observation.values - H @ mean), cov - gain @ H @ cov
+    assert_allclose(example["result"].mean[-1], mean, atol=1e-8)
+    assert_allclose(example["result"].spread[-1], np.sqrt(cov.diagonal()), atol=1e-8)
+    assert rms(mean - example["truth"]) < rms(example["unaided"] - example["truth"]) / 4
