@@ -16,7 +16,7 @@ from pyda.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "errors", "field_map", "hovmoller", "rank_histogram"]
+__all__ = ["convergence", "errors", "estimate", "field_map", "hovmoller", "rank_histogram"]
 
 
 def convergence(result: Result, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -76,6 +76,36 @@ def errors(
     ax.plot(result.times, rms(result.spread), "--", color=color, label=f"{prefix}spread")
     ax.set(xlabel="time", ylabel="root mean square")
     return _with_legend(ax, "always")
+
+
+def estimate(
+    times: ArrayLike,
+    mean: ArrayLike,
+    spread: ArrayLike,
+    truth: ArrayLike | None = None,
+    color: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw one entry over time, in a band of ± its spread, and its truth. All have shape (times,).
+
+    Examples
+    --------
+    >>> import pyda
+    >>> len(pyda.plot.estimate([0, 1, 2], [3, 4, 4], [1, 0.5, 0.3], truth=[4, 4, 4]).lines)
+    2
+    """
+    when = _checks.finite_array("times", times)
+    centre, width = (
+        _checks.field("mean", mean, when.size),
+        _checks.field("spread", spread, when.size),
+    )
+    ax = _axes(ax)
+    (line,) = ax.plot(when, centre, color=color)
+    ax.fill_between(when, centre - width, centre + width, color=line.get_color(), alpha=0.2, lw=0)
+    ax.set(xlabel="time")
+    if truth is not None:
+        ax.plot(when, _checks.field("truth", truth, when.size), "k--", linewidth=1, label="truth")
+    return _with_legend(ax, None if truth is None else "truth")
 
 
 def hovmoller(

@@ -1,5 +1,8 @@
-"""Experiments in which the truth is known."""
+"""Experiments in which the truth is known, and experiments described in a file."""
 
+from pyda.experiments._runs._compare import compare
+from pyda.experiments._runs._execute import run
+from pyda.experiments._runs._stored import Run, load_run
 from pyda.experiments._twin import Twin, twin
 
-__all__ = ["Twin", "twin"]
+__all__ = ["Run", "Twin", "compare", "load_run", "run", "twin"]

@@ -1,0 +1,39 @@
+"""Run the experiment in a TOML file. Run it again to resume it."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from pyda.cli._compare import show
+from pyda.experiments._runs._compare import group, text
+from pyda.experiments._runs._execute import checked_jobs, execute_all
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the options."""
+    parser.add_argument("experiment", type=Path, help="a TOML file")
+    parser.add_argument("--output", type=Path, help="where the runs go; by default NAME-runs")
+    parser.add_argument("--overwrite", action="store_true", help="replace the earlier runs")
+    parser.add_argument("--check", action="store_true", help="check and list the runs; start none")
+
+
+def run(options: Namespace) -> int:
+    """Print a line for each run and then their comparison; fail if any run failed or diverged."""
+    from tqdm import tqdm
+
+    jobs = checked_jobs(options.experiment, options.output, overwrite=options.overwrite)
+    if options.check:
+        show("\n".join(str(job.folder) for job in jobs))
+        return 0
+    runs = []
+    for stored, skipped in execute_all(jobs, progress=True):
+        runs.append(stored)
+        note = " earlier, so skipped" if skipped else ""
+        with tqdm.external_write_mode():
+            show(f"[{len(runs)}/{len(jobs)}] {stored.folder.name}: {stored.status}{note}")
+            if stored.status not in {"completed", "converged"} or "diverged" in stored.message:
+                show(f"    {stored.message}", sys.stderr)
+    show(f"\n{text(group(runs))}\n\nThe runs are in {jobs[0].folder.parent}")
+    if bad := sum(not stored.finished or stored.status == "diverged" for stored in runs):
+        show(f"pyda run: error: {bad} of {len(runs)} runs failed or diverged", sys.stderr)
+    return int(bool(bad))

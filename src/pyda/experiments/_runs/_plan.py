@@ -1,0 +1,135 @@
+"""Checking every run of an experiment, and giving each a folder, before any starts."""
+
+import json
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from pyda import _checks
+from pyda._assimilate import whole_window
+from pyda._land import Land
+from pyda.experiments._runs import _folder, _sweep
+from pyda.experiments._runs._inputs import inputs_at
+from pyda.experiments._runs._methods import build_method
+from pyda.experiments._runs._problem import build_problem
+from pyda.experiments._runs._stored import after_burn_in, load_run, read_record
+from pyda.experiments._runs._table import Settings, Table
+from pyda.problem import Gaussian
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that one run needs, as plain data. `base` is where its settings' paths start."""
+
+    settings: Settings
+    inputs: dict[str, str]
+    base: Path
+    folder: Path
+    overwrite: bool
+
+
+def plan(path: Path, output: Path | None, *, overwrite: bool) -> list[Job]:
+    """Return the experiment's runs, or raise if any is faulty or would mix with a stored one."""
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} is not a file: give the experiment's TOML file")
+    base = path.absolute().parent
+    try:
+        content = _sweep.read_toml(path)
+        runs = _sweep.expand(content)
+        stated = Table("", content).get("output", str, f"{path.stem}-runs")
+        digests = _check(runs, base)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    folders = _folders(runs, output or path.parent / Path(stated).expanduser())
+    jobs = [
+        Job(settings, inputs, base, folder, overwrite)
+        for settings, inputs, folder in zip(runs, digests, folders, strict=True)
+    ]
+    for job in jobs:
+        require_compatible(job)
+    return jobs
+
+
+def _key(settings: Settings, *ignored: str) -> str:
+    return json.dumps(Table("", settings).without(*ignored).values, sort_keys=True)
+
+
+def _check(runs: list[Settings], base: Path) -> list[dict[str, str]]:
+    """Build each problem and method, running no model of the user's; return each run's inputs."""
+    problems: dict[str, dict[str, Settings]] = defaultdict(dict)
+    for settings in runs:
+        problems[_key(settings, "method", "seed")].setdefault(_key(settings, "seed"), settings)
+    digests = {}
+    for group in problems.values():
+        with inputs_at(base) as inputs:
+            top = Table("", next(iter(group.values())))
+            problem, _ = build_problem(top, inputs, dry=True)
+            if (burn_in := top.get("burn_in", float, None)) is not None:
+                after_burn_in(problem.times, _checks.number("burn_in", burn_in, minimum=0))
+            land = None if isinstance(problem.prior, Gaussian) else Land.of(problem.prior)
+            reduced = land.problem(problem) if land else problem
+            window, prior = whole_window(reduced), reduced.prior
+            window.n, window.kept = problem.n, land.kept if land else None
+            window.derivatives, shared = reduced.model, inputs.digests
+            for key, settings in group.items():
+                inputs.digests = digests[key] = dict(shared)
+                table = Table("method", settings["method"])
+                method = build_method(table, inputs, problem)
+                try:
+                    method._check(
+                        window, prior if isinstance(prior, Gaussian) else np.asarray(prior)
+                    )
+                except (ValueError, TypeError) as error:
+                    raise table.error(f"{table.get('name')}: {error}") from error
+    return [digests[_key(settings, "seed")] for settings in runs]
+
+
+def _folders(runs: list[Settings], output: Path) -> list[Path]:
+    """Return the runs' folders. A run keeps its own when the sweep, and so its name, has grown."""
+    if output.exists() and not output.is_dir():
+        raise NotADirectoryError(f"{output} is a file, but the runs need a folder")
+    named = [output / name for name in _sweep.names(runs)]
+    earlier = {}
+    for folder in sorted({path.parent for path in output.glob(f"*/{_folder.RECORD}")} - {*named}):
+        with suppress(ValueError):
+            earlier[_key(_sweep.essential(read_record(folder)["settings"]))] = folder
+    return [
+        folder if folder.exists() else earlier.get(_key(_sweep.essential(settings)), folder)
+        for settings, folder in zip(runs, named, strict=True)
+    ]
+
+
+def require_compatible(job: Job) -> None:
+    """Raise unless the job's folder is free, holds this very run, or may be overwritten."""
+    _folder.require_ours(job.folder)
+    if not (job.folder / _folder.RECORD).exists():
+        return
+    stored = load_run(job.folder)
+    if job.overwrite:
+        return
+    old, new = _sweep.essential(stored.settings), _sweep.essential(job.settings)
+    changes = [
+        f"{key} was {_brief(old.get(key))} and is now {_brief(new.get(key))}"
+        for key in _sweep.differing([old, new])
+    ] or [f"{name} has changed" for name in _sweep.differing([stored.inputs, job.inputs])]
+    if not changes and (job.folder / _folder.CHECKPOINT).exists() and not stored.finished:
+        now = _folder.versions()
+        changes = [
+            f"it was begun with {name} {stored.versions.get(name)}, not {now.get(name)}"
+            for name in _sweep.differing([stored.versions, now])
+        ]
+    if changes:
+        raise FileExistsError(
+            f"{job.folder} holds a different run: {'; '.join(changes)}. "
+            "Give another --output, delete that folder, or repeat every run with --overwrite"
+        )
+    if stored.status == "damaged":
+        raise OSError(stored.message)
+
+
+def _brief(value: object) -> str:
+    text = "not set" if value is None else json.dumps(value, ensure_ascii=False)
+    return text if len(text) <= 40 else f"{text[:37]}..."
