@@ -2,10 +2,11 @@
 
 Describe a `Problem` once, then `assimilate` it with any method; or call `analyze` inside a
 forecast loop of your own. The public names are those in `__all__` here and in `pyda.models`,
-`pyda.kernels`, `pyda.checks`, `pyda.plot` and `pyda.experiments`. Everything else may change.
+`pyda.kernels`, `pyda.checks`, `pyda.io`, `pyda.plot` and `pyda.experiments`. All else may change.
 """
 
 from pyda import checks, experiments, kernels, models, plot
+from pyda import io as io  # not in __all__, where it would hide the standard library's
 from pyda._assimilate import analyze, assimilate
 from pyda._calls import ModelError
 from pyda._status import Iteration, Status

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 import pyda
-from pyda.cli import _compare, _demo, _info, _plot, _reproduce, _run
+from pyda.cli import _analyze, _compare, _demo, _info, _plot, _reproduce, _run
 
 _INTERRUPTED = 130  # the shells' code for SIGINT
 _USER_ERRORS = (ValueError, TypeError, OSError, MemoryError, ModuleNotFoundError, pyda.ModelError)
@@ -18,7 +18,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="pyda", description="4D-Var without an adjoint.")
     parser.add_argument("--version", action="version", version=f"pyda {pyda.__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for module in (_run, _compare, _plot, _demo, _info, _reproduce):
+    for module in (_analyze, _run, _compare, _plot, _demo, _info, _reproduce):
         name = module.__name__.rpartition("._")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.configure(command)

@@ -1,0 +1,181 @@
+"""Update an ensemble or one background, in NetCDF, with a table of observations."""
+
+import re
+from argparse import ArgumentParser, Namespace
+from dataclasses import fields
+from datetime import timedelta
+from typing import Any
+
+import pyda
+from pyda.io._analyze import DEFAULT_CUTOFF, input_paths
+from pyda.io._output import Destination
+
+_METHODS = {
+    method.__name__.lower(): method
+    for method in (
+        *(pyda.LETKF, pyda.ETKF, pyda.EnKF, pyda.En3DVar),
+        *(pyda.MLEF, pyda.En3DPOS, pyda.EnPSAS, pyda.Var3D),
+    )
+}
+_TAPERS = {"gaspari-cohn": pyda.GaspariCohn, "boxcar": pyda.Boxcar}
+_KILOMETRES = {"": 1.0, "km": 1.0, "m": 1e-3}
+_HECTOPASCALS = {"": 1.0, "hpa": 1.0, "mb": 1.0, "pa": 0.01}
+_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
+
+def configure(parser: ArgumentParser) -> None:
+    """Add the options."""
+    group = parser.add_argument_group("files")
+    add = group.add_mutually_exclusive_group(required=True).add_argument
+    add("--ensemble", nargs="+", action="extend", metavar="FILE", help="one, or one a member")
+    add("--background", metavar="FILE", help="one field, for 3D-Var")
+    add = group.add_argument
+    add("--observations", required=True, metavar="FILE", help="a table, as CSV or NetCDF")
+    add("--output", required=True, metavar="FILE", help="with {stem} or {member}, one a member")
+    add("--overwrite", action="store_true", help="replace an earlier result")
+
+    many: dict[str, Any] = {"action": "append", "default": []}
+    add = parser.add_argument_group("fields").add_argument
+    add("--variable", **many, metavar="NAME", help="a field to analyse; by default all")
+    add("--member-dim", metavar="NAME", help="the dimension that counts members")
+    add("--select", **many, metavar="DIM=VALUE", help="keep only 500, 1,2,5, 0..49, or @0")
+    add("--exclude", **many, metavar="DIM=VALUE", help="leave these out, as in member=50")
+    add("--level", metavar="PRESSURE", help="of fields that state none, as in 500hPa")
+
+    add = parser.add_argument_group("observations").add_argument
+    add("--error", **many, metavar="[FIELD=]SD", help="for rows without a standard deviation")
+    add("--column", **many, metavar="ROLE=NAME", help="name a column, as in value=t2m_K")
+    add("--observed", **many, metavar="[NAME=]FIELD", help="the field that the table observes")
+    add("--scale", **many, metavar="[FIELD=]X", help="multiply the values, to change their units")
+    add("--offset", **many, metavar="[FIELD=]X", help="then add this, as in 273.15")
+    add("--time-window", metavar="SPAN", help="allowed beyond the file's times: 6h, 2d, or any")
+    add("--withhold", type=float, default=0.0, metavar="FRACTION", help="of stations, to score")
+    add("--reject", type=float, metavar="K", help="departures over K standard deviations")
+    add("--no-unit-check", action="store_true", help="accept departures of any size")
+    add("--missing", **many, metavar="TEXT", help="another mark for a missing value")
+    add("--encoding", metavar="NAME", help="of the text, as in cp1252")
+    add("--date-order", metavar="ORDER", help="dmy or mdy, where dates leave it open")
+    add("--decimal", metavar="MARK", help="the decimal mark, where the numbers leave it open")
+
+    add = parser.add_argument_group("method").add_argument
+    add("--method", type=str.lower, metavar="NAME", help=f"{', '.join(_METHODS)}; default letkf")
+    add("--cutoff", metavar="DISTANCE", help=f"where weights reach 0; letkf: {DEFAULT_CUTOFF:g}km")
+    add("--vertical-cutoff", type=float, metavar="LNP", help="the same in ln(pressure)")
+    add("--taper", choices=_TAPERS, default="gaspari-cohn", help="default gaspari-cohn")
+    add("--inflation", type=float, default=1.0, metavar="FACTOR", help="multiplies the spread")
+    add("--seed", type=int, default=0, metavar="N", help="for enkf and var3d; default 0")
+    add("--std", type=float, metavar="SD", help="of the background's error")
+    add("--length-scale", metavar="DISTANCE", help="of its correlation, as in 200km")
+    add("--vertical-scale", type=float, metavar="LNP", help="the same in ln(pressure)")
+
+
+def run(options: Namespace) -> int:
+    """Make the analysis, write it, and print its summary."""
+    static = options.std, options.length_scale
+    if options.background and None in static:
+        raise ValueError("--background needs --std and --length-scale, as in 1.2 and 200km")
+    if options.ensemble and (*static, options.vertical_scale) != (None, None, None):
+        raise ValueError("--std and the scales go with --background, not with --ensemble")
+    files, method = options.ensemble or [options.background], _method(options)
+    inputs = input_paths([*files, options.observations])
+    Destination.of(options.output, files).check(inputs, overwrite=options.overwrite)
+    analysis = pyda.io.analyze(
+        files,
+        options.observations,
+        method,
+        variables=options.variable,
+        member_dim=options.member_dim,
+        select=_choices("--select", options.select),
+        exclude=_choices("--exclude", options.exclude),
+        level=_quantity("--level", options.level, _HECTOPASCALS, "500hPa"),
+        std=options.std,
+        length_scale=_quantity("--length-scale", options.length_scale, _KILOMETRES, "200km"),
+        vertical_scale=options.vertical_scale,
+        observed=_per_field("--observed", options.observed, str),
+        error=_per_field("--error", options.error, float),
+        scale=_per_field("--scale", options.scale, float),
+        offset=_per_field("--offset", options.offset, float),
+        time_window=_window(options.time_window),
+        withhold=options.withhold,
+        check_units=not options.no_unit_check,
+        rng=options.seed,
+        columns=dict(_pairs("--column", options.column, "value=t2m_K")),
+        encoding=options.encoding,
+        date_order=options.date_order,
+        decimal=options.decimal,
+        missing=options.missing,
+    )
+    paths = [str(path) for path in analysis.write(options.output, options.overwrite)]
+    print(analysis.summary())
+    print("Written:", ", ".join(paths if len(paths) < 6 else [paths[0], "…", *paths[-3:]]))
+    return 0
+
+
+def _method(options: Namespace) -> Any:
+    name = options.method or ("var3d" if options.background else "letkf")
+    name = "var3d" if name in {"3dvar", "3d-var"} else name
+    if name not in _METHODS:
+        raise ValueError(f"--method must be one of {', '.join(_METHODS)}, not {name!r}")
+    if options.background and name != "var3d":
+        raise ValueError(f"{name} needs --ensemble; --background gives 3D-Var")
+    settings = {"inflation": options.inflation, "reject": options.reject}
+    cutoff = _quantity("--cutoff", options.cutoff, _KILOMETRES, "1500km")
+    if cutoff is None and name == "letkf":
+        cutoff = DEFAULT_CUTOFF
+    if cutoff is not None:
+        if options.background:
+            raise ValueError("--cutoff localizes an ensemble; --background has --length-scale")
+        if "localization" not in {field.name for field in fields(_METHODS[name])}:
+            raise ValueError(f"{name} is global and takes no --cutoff; letkf does")
+        taper, vertical = _TAPERS[options.taper], options.vertical_cutoff
+        settings["localization"] = taper(
+            cutoff, vertical=None if vertical is None else taper(vertical)
+        )
+    elif options.vertical_cutoff is not None:
+        raise ValueError("--vertical-cutoff needs --cutoff")
+    return _METHODS[name](**settings)
+
+
+def _quantity(flag: str, text: str | None, units: dict[str, float], example: str) -> float | None:
+    if text is None:
+        return None
+    found = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf) *([a-z]*)", text.strip().lower())
+    if not found or found[2] not in units:
+        known = ", ".join(filter(None, units))
+        raise ValueError(
+            f"{flag} takes a positive number of {known}, as in {example}, not {text!r}"
+        )
+    return float(found[1]) * units[found[2]]
+
+
+def _window(text: str | None) -> timedelta | str | None:
+    if text in {None, "any"}:
+        return text
+    seconds = _quantity("--time-window", "0s" if text == "0" else text, _SECONDS, "6h") or 0
+    return timedelta(seconds=seconds) if seconds < 1e13 else "any"
+
+
+def _pairs(flag: str, texts: list[str], example: str) -> list[tuple[str, str]]:
+    parts = [text.partition("=") for text in texts]
+    for text, (key, equals, _) in zip(texts, parts, strict=True):
+        if not (key and equals):
+            raise ValueError(f"{flag} takes a pair, as in {example}, not {text!r}")
+    return [(key.strip(), value.strip()) for key, _, value in parts]
+
+
+def _choices(flag: str, texts: list[str]) -> dict[str, str]:
+    pairs = _pairs(flag, texts, "level=500")
+    return {dim: ",".join(value for key, value in pairs if key == dim) for dim, _ in pairs}
+
+
+def _per_field(flag: str, texts: list[str], kind: type) -> Any:
+    """Return the one value for all fields, or a dict of those given for each."""
+    try:
+        if len(texts) == 1 and "=" not in texts[0]:
+            return kind(texts[0])
+        return {key: kind(value) for key, value in _pairs(flag, texts, "")} or None
+    except ValueError:
+        form = "NAME=FIELD" if kind is str else "FIELD=NUMBER"
+        raise ValueError(
+            f"{flag} takes one value, or {form} several times, not {' '.join(texts)!r}"
+        ) from None

@@ -1,0 +1,223 @@
+"""One analysis of gridded fields by a table of observations."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from pyda import _checks
+from pyda._assimilate import _check_method
+from pyda._checks import Seed
+from pyda.io import _rows
+from pyda.io._analysis import Analysis, Origin
+from pyda.io._job import Job, require_room
+from pyda.io._layout import Layout
+from pyda.io._output import FORMAT_VERSION, format_of
+from pyda.io._parts import Choices, Part, as_parts, opened
+from pyda.io._rows import Observed, PerField
+from pyda.io._tables import read_observations
+from pyda.io._update import Static
+from pyda.localization import GaspariCohn
+from pyda.methods._method import Method
+from pyda.methods._sequential import Sequential
+from pyda.methods.filters import LETKF
+from pyda.methods.var3d import Var3D
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+DEFAULT_CUTOFF = 1500.0  # km
+
+
+def analyze(
+    ensemble: Part | Iterable[Part],
+    observations: pd.DataFrame | xr.Dataset | str | os.PathLike[str],
+    method: Method | None = None,
+    *,
+    variables: str | Sequence[str] = (),
+    member_dim: str | None = None,
+    select: Choices | None = None,
+    exclude: Choices | None = None,
+    level: float | None = None,
+    std: float | None = None,
+    length_scale: float | None = None,
+    vertical_scale: float | None = None,
+    observed: Observed = None,
+    error: PerField = None,
+    scale: PerField = None,
+    offset: PerField = None,
+    time_window: timedelta | str | None = None,
+    withhold: float = 0.0,
+    check_units: bool = True,
+    rng: Seed = None,
+    columns: Mapping[str, str] | None = None,
+    encoding: str | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: Sequence[str | float] = (),
+) -> Analysis:
+    """Update gridded fields with a table of observations.
+
+    Parameters
+    ----------
+    ensemble : Dataset, DataArray or path, or a list with one for each member
+        The forecast, which is not changed. With `std` and `length_scale`, a single background.
+    observations : DataFrame, Dataset or path
+        Columns lat, lon, value and error; optionally variable, pressure, time and station.
+    method : Method, optional
+        A filter or a 3D-Var method, with distances in km. Its `reject` marks rows as rejected.
+        The default is ``LETKF(localization=GaspariCohn(1500))``, or `Var3D` for a background.
+    variables : str or list of str, optional
+        The fields to analyse. The default is every gridded one that has members.
+    member_dim : str, optional
+        The dimension that counts members, if it has none of the usual names.
+    select, exclude : dict, optional
+        For a dimension, the coordinate values to keep, or to leave out: a value, a list, a slice
+        that includes both ends, or ``"@k"`` for the k-th position.
+    level : float, optional
+        The pressure in hPa of the fields that do not state one.
+    std, length_scale : float, optional
+        σ, and L in km, of the covariance σ² exp(−d²/2L²) for 3D-Var of one field.
+    vertical_scale : float, optional
+        Its length in ln(pressure). By default levels are independent.
+    observed : str or dict, optional
+        The field that the table observes, or the field for each of the table's names.
+    error : float or dict, optional
+        The **standard deviation**, in the table's units, of rows that have none. A dict gives it
+        for each field.
+    scale, offset : float or dict, optional
+        Values become ``scale * value + offset``, which must be in the field's units.
+    time_window : timedelta or "any", optional
+        How far before a field's first time or after its last an observation may be. The default
+        is 3 hours for a field of one time, and none for a field of several.
+    withhold : float, default 0
+        The fraction of the usable stations that is left out, to score the analysis.
+    check_units : bool, default True
+        Stop if the departures are so large that the units must differ.
+    rng : int or numpy.random.Generator, optional
+        For the methods that draw random numbers.
+    columns, encoding, date_order, decimal, missing
+        As for `read_observations`.
+
+    Returns
+    -------
+    Analysis
+
+    Raises
+    ------
+    ValueError, TypeError, OSError
+        For bad input, and if no observation can be used.
+    MemoryError
+        Before any field is read, if the job would not fit in memory.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, pyda, xarray as xr
+    >>> values = np.ones((3, 2, 2)) * np.reshape([279.0, 280.0, 281.0], (3, 1, 1))
+    >>> grid = {"lat": [50.0, 51.0], "lon": [0.0, 1.0]}
+    >>> forecast = xr.Dataset({"t": (("member", "lat", "lon"), values)}, grid)
+    >>> seen = pd.DataFrame({"lat": [50.5], "lon": [0.5], "value": [284.0], "error": [1.0]})
+    >>> pyda.io.analyze(forecast, seen, pyda.ETKF()).statistics["t_mean"].values.round(6)
+    array([[282., 282.],
+           [282., 282.]])
+    """
+    static = _static(std, length_scale, vertical_scale)
+    chosen, window = _method(method, static), _seconds(time_window)
+    if _checks.fraction("withhold", withhold, zero_allowed=True) == 1:
+        raise ValueError("withhold must be below 1, or nothing is left to analyse")
+    level = None if level is None else _checks.positive("level", level)
+    names, given = [variables] if isinstance(variables, str) else variables, as_parts(ensemble)
+    with opened(given, member_dim, select or {}, exclude or {}, single=bool(static)) as source:
+        layout = Layout(source, names, level)
+        units = {item.name: str(item.variable.attrs.get("units", "")) for item in layout.fields}
+        if static and len(units) > 1:
+            raise ValueError(
+                f"3D-Var takes one field: choose among {', '.join(units)} with --variable"
+            )
+        require_room(layout, 0)
+        layout.require_alike()
+        table = read_observations(
+            observations,
+            columns=columns,
+            error=None if isinstance(error, Mapping) else error,
+            encoding=encoding,
+            date_order=date_order,
+            decimal=decimal,
+            missing=missing,
+            value_names=[*(observed if isinstance(observed, Mapping) else ()), *units],
+        )
+        if not len(table):
+            raise ValueError("the table holds no observations")
+        require_room(layout, len(table))
+        field_of = _rows.fields_of(layout, table, observed)
+        _rows.convert(table, layout, field_of, error, scale, offset)
+        job = Job(layout, table, field_of, window)
+        job.screen(chosen, static, withhold, _checks.flag("check_units", check_units))
+        solution = job.solve(chosen, static, rng)
+        parts, statistics = job.fields(solution)
+
+    heading = _heading(layout, chosen, static)
+    for dataset in (*parts, statistics):
+        dataset.attrs = {"Conventions": "CF-1.8", **dataset.attrs}
+        dataset.attrs |= {"pyda_format_version": FORMAT_VERSION, "pyda_analysis": heading}
+    formats = [format_of(part) for part in source.parts]
+    inputs = input_paths([*given, observations])
+    notes = [*table.attrs["notes"], *job.notes]
+    origin = Origin(source.names, inputs, formats, source.member_dim, units, heading, notes)
+    return Analysis(parts, statistics, job.departures(solution), origin)
+
+
+def input_paths(inputs: Iterable[Any]) -> list[Path]:
+    """Return the files behind the inputs, as far as they are known."""
+    found = [item if isinstance(item, str | os.PathLike) else _source_of(item) for item in inputs]
+    return [Path(path).resolve() for path in found if isinstance(path, str | os.PathLike)]
+
+
+def _source_of(item: Any) -> object:
+    holders = [item, *getattr(item, "data_vars", {}).values()]
+    records = [item.attrs] if hasattr(item, "columns") else [h.encoding for h in holders]
+    return next((record["source"] for record in records if "source" in record), None)
+
+
+def _static(std: float | None, length: float | None, vertical: float | None) -> Static | None:
+    if std is None and length is None and vertical is None:
+        return None
+    if std is None or length is None:
+        raise ValueError("3D-Var of one background needs both std and length_scale")
+    return Static(std, length, vertical)
+
+
+def _method(method: Method | None, static: Static | None) -> Sequential:
+    if method is None:
+        return Var3D() if static else LETKF(localization=GaspariCohn(DEFAULT_CUTOFF))
+    _check_method(method)
+    name = type(method).__name__
+    if not isinstance(method, Sequential):
+        raise TypeError(f"{name} needs a model: use a filter or a 3D-Var method, such as LETKF")
+    if static and not (isinstance(method, Var3D) and method.cov is None and not method.members):
+        raise ValueError(f"std and length_scale go with Var3D without cov or members, not {name}")
+    return method
+
+
+def _seconds(window: object) -> float | None:
+    if window is None or window == "any":
+        return None if window is None else math.inf
+    if not isinstance(window, timedelta):
+        raise TypeError(f"time_window must be a datetime.timedelta or 'any', not {window!r}")
+    return _checks.number("time_window", window.total_seconds(), minimum=0)
+
+
+def _heading(layout: Layout, method: Sequential, static: Static | None) -> str:
+    names = ", ".join(field.name for field in layout.fields)
+    if static:
+        settings = f"std {static.std:g}, length scale {static.length_scale:g} km"
+    else:
+        taper = method._taper
+        reach = f"{type(taper).__name__} cutoff {taper.cutoff:g} km" if taper else "no localization"
+        settings = f"{layout.source.members} members, {reach}"
+    return f"{type(method).__name__} of {names} ({layout.size} values): {settings}"

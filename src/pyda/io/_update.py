@@ -1,0 +1,101 @@
+"""The analysis itself, on plain arrays: of an ensemble, or of one background by 3D-Var."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyda import _assimilate, _checks
+from pyda._checks import Array, Seed
+from pyda.io._layout import Layout
+from pyda.io._values import States
+from pyda.methods._sequential import Sequential
+from pyda.methods.inflation import schemes
+from pyda.methods.var3d import Var3D
+from pyda.observations import Observation
+from pyda.problem import Gaussian, Problem
+from pyda.spatial_covariance import StaticCovariance
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+@dataclass(frozen=True)
+class Static:
+    """B = std² exp(−d² / 2L²), for one field."""
+
+    std: float
+    length_scale: float
+    vertical_scale: float | None
+
+    def __post_init__(self) -> None:
+        _checks.positive("std", self.std)
+        _checks.positive("length_scale", self.length_scale)
+
+
+def moments(rows: Any) -> tuple[Array, Array]:
+    """Return the mean and spread of vectors that come one at a time (Welford's recurrence)."""
+    mean, squares, count = np.zeros(()), np.zeros(()), 0
+    for count, row in enumerate(rows, 1):
+        step = row - mean
+        mean = mean + step / count
+        squares = squares + step * (row - mean)
+    return mean, np.sqrt(squares / max(count - 1, 1))
+
+
+def predict(operator: csr_array[Any], states: States) -> tuple[Array, Array]:
+    """Return the members' mean and spread at each row; NaN where that depends on land."""
+    return moments(operator @ state for state in states)
+
+
+def inflation_factor(method: Sequential) -> float:
+    """Return the part of the method's inflation that is known before the analysis."""
+    return math.prod(item for item in schemes(method.inflation) if isinstance(item, float))
+
+
+def update(
+    layout: Layout,
+    states: States,
+    seen: Observation,
+    method: Sequential,
+    static: Static | None,
+    rng: Seed,
+) -> tuple[States, Array, Array]:
+    """Return the analysed states, their mean, and their spread, which may be all NaN."""
+    method = replace(method, reject=None)  # done already, where each row's fate can be kept
+    if static is not None:
+        return _one_field(layout, states, seen, method, static)
+    locations = layout.locations() if method._taper or isinstance(method, Var3D) else None
+    analysis = _assimilate.analyze(states, seen, method, locations, rng)
+    return analysis, *moments(analysis)
+
+
+def _one_field(
+    layout: Layout, states: States, seen: Observation, method: Sequential, static: Static
+) -> tuple[States, Array, Array]:
+    (field,), sea = layout.fields, np.flatnonzero(~np.isnan(states[0]))
+    # Times, and whatever else is neither grid nor pressure, are not correlated.
+    joined = {*field.grid.dims, field.levels.dim if field.levels else None}
+    labels = np.zeros(field.size)
+    for dim in field.sizes.keys() - joined:
+        labels += field.along(dim, np.arange(field.sizes[dim]) * field.stride(dim))
+    cov = StaticCovariance(
+        layout.locations()[sea],
+        static.std,
+        static.length_scale,
+        vertical_scale=static.vertical_scale,
+        variables=labels[sea],
+    )
+    operator: Any = seen.operator
+    seen = replace(seen, time=0.0, operator=operator[:, sea])
+    problem = Problem(lambda states, _t0, _t1: states, Gaussian(states[0, sea], cov), [seen])
+    result = _assimilate.assimilate(problem, method)
+    if not result.success:
+        warnings.warn(result.message, stacklevel=4)
+    mean, spread = np.full((2, field.size), np.nan)
+    mean[sea], spread[sea] = result.mean[0], result.spread[0]
+    return mean[None].astype(states.dtype), mean, spread
