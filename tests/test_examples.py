@@ -8,10 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.integrate import odeint
 from scipy.linalg import expm
 from scipy.optimize import least_squares
+
+import pyda.cli
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
@@ -49,7 +52,7 @@ def external_model(tmp_path_factory):
     if not shutil.which("gfortran") and not os.environ.get("CI"):
         pytest.skip("the example needs gfortran")
     folder = tmp_path_factory.mktemp("example") / "external_model"
-    shutil.copytree(EXAMPLES / "external_model", folder, ignore=shutil.ignore_patterns("runs"))
+    shutil.copytree(EXAMPLES / "external_model", folder, ignore=shutil.ignore_patterns("*-runs"))
     subprocess.run(["gfortran", "-O2", "-o", "tracer", "tracer.f90"], cwd=folder, check=True)
     return folder
 
@@ -70,3 +73,37 @@ def test_external_model_is_the_kalman_filter(external_model):
     assert_allclose(example["result"].mean[-1], mean, atol=1e-8)
     assert_allclose(example["result"].spread[-1], np.sqrt(cov.diagonal()), atol=1e-8)
     assert rms(mean - example["truth"]) < rms(example["unaided"] - example["truth"]) / 4
+
+
+def test_the_experiment_follows_the_exact_solution(external_model):
+    assert pyda.cli.main(["run", str(external_model / "experiment.toml")]) == 0
+    results = sorted(external_model.glob("experiment-runs/*/result.nc"))
+    smoothed, filtered = (xr.load_dataset(path) for path in results)
+    truth = filtered["truth"].values
+    assert_allclose(truth[-1], tracer_matrix(12) @ truth[0], atol=1e-8)
+    # The model is linear, so 4D-Var ends where the filter does.
+    assert_allclose(smoothed["mean"][-1], filtered["mean"][-1], atol=1e-6)
+    unaided = tracer_matrix(12) @ filtered["mean"].values[0]
+    assert rms(filtered["mean"].values[-1] - truth[-1]) < rms(unaided - truth[-1]) / 3
+
+
+def test_sea_temperature_is_the_local_kalman_update():
+    example = runpy.run_path(EXAMPLES / "sea_temperature.py")
+    past, estimate = example["past"].astype(float), example["estimate"]
+    buoys, truth = example["buoys"].dropna(), example["truth"]
+    at_buoys = past.sel(buoys[["latitude", "longitude"]].to_xarray()).values
+    lat, lon = np.radians(buoys[["latitude", "longitude"]].to_numpy(float).T)
+    Y, innovation = at_buoys - at_buoys.mean(axis=0), buoys["value"].values - at_buoys.mean(axis=0)
+
+    for row, column in (9, 280), (0, 100), (12, 431), (17, 200):
+        point = past[:, row, column]
+        here = np.radians([float(point.latitude), float(point.longitude)])
+        cosine = np.sin(lat) * np.sin(here[0])
+        cosine += np.cos(lat) * np.cos(here[0]) * np.cos(lon - here[1])
+        weights = pyda.GaspariCohn(4000)(6371 * np.arccos(cosine)) / 0.2**2
+        precision = (len(Y) - 1) * np.eye(len(Y)) + Y * weights @ Y.T
+        w = np.linalg.solve(precision, Y * weights @ innovation)
+        expected = point.values.mean() + w @ (point.values - point.values.mean())
+        assert_allclose(estimate[row, column], expected, atol=1e-3, equal_nan=False)
+    assert np.array_equal(np.isnan(estimate), np.isnan(truth))
+    assert rms(estimate - truth) < rms(past.mean("time") - truth) / 3
