@@ -263,6 +263,12 @@ def test_a_flood_of_bytes_and_a_wait_for_input_are_harmless():
     assert len(str(caught.value)) < 3000
 
 
+def test_a_backtrace_does_not_hide_the_cause():
+    frames = r"for k in $(seq 40); do printf '#%d  0x7f3d in ???\n\tat a.f90:5\n' $k; done"
+    with pytest.raises(pyda.ModelError, match=r"ends:\n    End of file$"):
+        shell(f"(echo End of file; {frames}) >&2; exit 2")([0], 0, 1)
+
+
 def test_a_retry_recovers_and_never_reads_an_earlier_tries_output(runs):
     once = '[ -e "$HERE/{member}" ] || { touch "$HERE/{member}"; echo 9 9 > "$2"; exit 1; }'
     assert_array_equal(shell(f'{once}; cp "$1" "$2"', retries=1)(STATES, 0, 1), STATES)

@@ -25,7 +25,9 @@ _THREAD_COUNTS = (
 _SCRIPTS = {".awk", ".bash", ".csh", ".jar", ".jl", ".js", ".m", ".pl", ".py", ".r", ".rb", ".sh"}
 # Between the request to end and the kill, so that a launcher such as mpirun can end its ranks.
 _GRACE_SECONDS = 1.0
-_TAIL_BYTES, _TAIL_LINES = 2000, 20
+_TAIL_BYTES, _TAIL_LINES, _LINE_LENGTH = 32_000, 20, 300
+# gfortran prints these after the cause, which they would push out of sight.
+_STACK_FRAME = re.compile(r"#\d+ +0x[0-9a-f]+ in |\tat \S+:\d+$|Error termination\. Backtrace:")
 _CONTROLS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -167,7 +169,8 @@ def last_words(folder: Path) -> str:
         with suppress(OSError), (folder / name).open("rb") as file:
             file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
             lines = file.read(_TAIL_BYTES).decode(errors="replace").splitlines()
-            shown = [f"    {_CONTROLS.sub('', line)}" for line in lines if line.strip()]
+            lines = [line for line in lines if line.strip() and not _STACK_FRAME.match(line)]
+            shown = [f"    {_CONTROLS.sub('', line)[-_LINE_LENGTH:]}" for line in lines]
             if shown:
                 return "\n".join([f"Its {title} ends:", *shown[-_TAIL_LINES:]])
     return "It printed nothing."
