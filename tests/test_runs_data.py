@@ -96,6 +96,7 @@ def test_a_series_may_be_written_in_many_ways(tmp_path, table, settings):
         ("time,a,b\n0,1,2\n1,1", WIDE, "seems truncated"),
         ("time,a,b\n0,1,2\n1,0,2\n", WIDE + 'transform = "log"', "line 3: a value that is not"),
         ("date,a,b\n2024-02-28,1,2\n", WIDE, 'time_unit = "day"'),
+        ("time,a,b\n0,,2\n", WIDE, "every value in the column 'a' is missing"),
         ("when,a,b\n0,1,2\n", WIDE, 'time = "NAME"'),
         ("time,flow\n0,1\n", 'columns = ["flwo"]\nstd = 1', "Did you mean 'flow'?"),
         ("time,flow\n0,1\n", "std = 1", "columns = { flow = 0 }"),

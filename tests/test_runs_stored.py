@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pyda
@@ -128,6 +129,14 @@ def test_a_failed_or_diverged_run_does_not_lose_the_others(finished, capsys):
     assert main(["plot", str(output)]) == 0
 
 
+def test_a_model_that_exits_fails_only_its_run(finished):
+    path, _ = finished
+    path.with_name("mine.py").write_text(MODULE.replace("RuntimeError", "SystemExit"))
+    path.write_text(OWN.replace("members = 8", "members = [7, 8]"))
+    runs = pyda.experiments.run(path, overwrite=True)
+    assert [run.status for run in runs] == ["failed", "completed"]
+
+
 def test_a_truncated_result_is_named_and_can_be_repeated(finished, capsys):
     path, done = finished
     expected, result = stored(done), done.folder / "result.nc"
@@ -162,7 +171,8 @@ def test_compare_gives_means_over_seeds_and_plot_draws_them(tmp_path, capsys):
     runs = pyda.experiments.run(written(tmp_path, f"seeds = 3\n{ETKF}inflation = [1.2, 1]"))
     folder, table = str(tmp_path / "case-runs"), tmp_path / "table.csv"
     errors = np.array([stored(run)["rmse"] for run in runs]).reshape(2, 3, -1)[::-1]
-    assert main(["compare", folder, str(runs[0].folder), "--burn-in=0.1", f"--csv={table}"]) == 0
+    copy = shutil.copytree(runs[0].folder, tmp_path / "copy")
+    assert main(["compare", folder, str(copy), "--burn-in=0.1", f"--csv={table}"]) == 0
     assert capsys.readouterr().out.split()[:4] == ["method", "inflation", "runs", "RMSE"]
     frame, means = pd.read_csv(table), errors[:, :, 3:].mean(axis=2)
     assert_array_equal(frame[["inflation", "runs"]], [[1, 3], [1.2, 3]])
@@ -187,7 +197,7 @@ def test_a_result_is_written_in_slabs(tmp_path, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < result.mean.nbytes / 3
-    with pyda.io._netcdf.open_raw(tmp_path / "result.nc") as dataset:
+    with xr.open_dataset(tmp_path / "result.nc") as dataset:
         assert_array_equal(dataset["mean"], result.mean)
 
 

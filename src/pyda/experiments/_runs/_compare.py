@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyda import _extras
 from pyda.experiments._runs._stored import SCORES, Run, find_runs
-from pyda.experiments._runs._sweep import differing, short_digest
+from pyda.experiments._runs._sweep import differing, essential, short_digest
 from pyda.experiments._runs._table import Settings, flatten
 
 if TYPE_CHECKING:
@@ -64,7 +64,10 @@ def group(runs: Sequence[Run]) -> list[Group]:
     for run, settings in zip(runs, flat, strict=True):
         shown = {key: _cell(settings.get(key)) for key in keys}
         exact = [float(v) if type(v) is int else v for v in map(settings.get, keys)]
-        groups.setdefault(json.dumps(exact, sort_keys=True), Group(shown, [])).runs.append(run)
+        alike = groups.setdefault(json.dumps(exact, sort_keys=True), Group(shown, [])).runs
+        # A copy of a run is no new sample: counted, it would shrink the standard deviations.
+        if not any(other.seed == run.seed and other.finished for other in alike):
+            alike[:] = [*(other for other in alike if other.seed != run.seed), run]
     return sorted(groups.values(), key=lambda item: list(map(_order, item.settings.values())))
 
 
@@ -72,7 +75,8 @@ def _described(run: Run) -> Settings:
     method = dict(run.settings["method"])
     name = method.pop("name")
     rest = {key: value for key, value in run.settings.items() if key not in {"method", "seed"}}
-    return {"method": name, **flatten(method), **flatten(rest)}
+    scoring = {"burn_in": rest.get("burn_in"), "pyda": run.versions.get("pyda")}
+    return {"method": name, **flatten(method), **essential(rest), **scoring}
 
 
 def _cell(value: Any) -> Any:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from pyda import _checks, _extras
 from pyda._assimilate import assimilate
+from pyda._calls import ModelError
 from pyda.experiments._runs import _folder
 from pyda.experiments._runs._inputs import inputs_at
 from pyda.experiments._runs._methods import build_method
@@ -131,10 +132,11 @@ def _attempt(job: Job, *, progress: bool) -> None:
     (job.folder / _folder.FAILURE).unlink(missing_ok=True)
     try:
         _assimilate_and_store(job, progress=progress)
-    except Exception as error:  # the user's model can raise anything
+    except (Exception, SystemExit) as error:  # the user's model can raise anything
         if isinstance(error, OSError) and error.errno in _NO_ROOM:
             raise
-        text = f"{str(error) or type(error).__name__}\n\n{traceback.format_exc()}"
+        explained = isinstance(error, ModelError | ValueError | OSError | MemoryError)
+        text = f"{error if explained else repr(error)}\n\n{traceback.format_exc()}"
         _folder.write_text(job.folder / _folder.FAILURE, text)
 
 

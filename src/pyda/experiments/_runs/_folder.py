@@ -8,7 +8,6 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +75,8 @@ def amend(folder: Path, record: dict[str, Any], settings: Settings) -> None:
 
 def versions() -> dict[str, str]:
     """Return the versions of what decides a result's bits."""
+    from importlib.metadata import version  # slow to import
+
     return {
         "pyda": version("pyda-envar"),
         "python": platform.python_version(),

@@ -11,6 +11,7 @@ import numpy as np
 
 from pyda import _checks, models
 from pyda._checks import Array
+from pyda._memory import require_memory
 from pyda.experiments._cases import on_attractor
 from pyda.experiments._runs._inputs import Inputs
 from pyda.experiments._runs._table import Table, choose
@@ -21,6 +22,7 @@ _FLOWS = {
     "galewsky": models.galewsky,
     **{f"williamson-{case}": partial(models.williamson, case) for case in (2, 5, 6)},
 }
+_LEAST_STATES = 8  # that any experiment holds: locations, truth, prior and results
 _OWN_KEYS = {
     "name": ("n", "forcing", "dt", "sigma", "rho", "beta", "truncation", "diffusion", "flow"),
     "function": ("per_member", "parameters"),
@@ -55,6 +57,8 @@ def _built_in(name: str, table: Table) -> tuple[Model, Array | None]:
         table.allow()
         return persistence, None
     if name == "lorenz96":
+        n = table.get("n", int, 0)
+        require_memory(8 * _LEAST_STATES * n, f"Lorenz-96 with n = {n:,}")
         return table.construct(models.Lorenz96), None
     if name == "lorenz63":
         return table.construct(models.Lorenz63), None

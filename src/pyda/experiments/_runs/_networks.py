@@ -50,7 +50,9 @@ def network(table: Table, inputs: Inputs, model: Any, n: int) -> tuple[Any, Arra
         if what == "operator":
             return inputs.function(table.get("operator", str)), cov
         if what == "indices":
-            return [_checks.integer("indices", i, 0) for i in table.get("indices", list)], cov
+            if not (indices := table.get("indices", list)):
+                raise ValueError("indices is empty, so nothing would be observed")
+            return [_checks.integer("indices", index, 0) for index in indices], cov
     return None, cov
 
 

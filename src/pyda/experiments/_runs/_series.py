@@ -106,7 +106,10 @@ def reading_options(table: Table) -> dict[str, Any]:
         if options[key] not in (None, *known):
             raise ValueError(f'{key} must be "{known[0]}" or "{known[1]}", not {options[key]!r}')
     marks = table.get("missing", object, [])
-    return options | {"missing": marks if isinstance(marks, list) else [marks]}
+    marks = marks if isinstance(marks, list) else [marks]
+    if not all(type(mark) in {str, int, float} for mark in marks):
+        raise ValueError(f"missing must be numbers or texts, not {table.get('missing')!r}")
+    return options | {"missing": marks}
 
 
 def _read(table: Table, path: Path, names: list[str]) -> tuple[Rows, Array, list[Array]]:
@@ -127,6 +130,8 @@ def _read(table: Table, path: Path, names: list[str]) -> tuple[Rows, Array, list
         numbers[column][missing.usual(numbers[column])] = np.nan
         if column.stem.lower() != "index":
             numbers[column][missing.chosen(numbers[column])] = np.nan
+        if np.isnan(numbers[column]).all():
+            raise ValueError(f"{path}: every value in the column {column.name!r} is missing")
     if dated:
         unit = choose("time_unit", table.get("time_unit", str).removesuffix("s"), _SECONDS)
         stamps, _ = read_times(rows, {"time": clock}, options["date_order"], missing)

@@ -105,7 +105,7 @@ def load_run(folder: str | os.PathLike[str], *, burn_in: float | None = None) ->
     if burn_in is None:
         burn_in = record["settings"].get("burn_in")
     else:
-        _checks.number("burn_in", burn_in, minimum=0)
+        record["settings"]["burn_in"] = _checks.number("burn_in", burn_in, minimum=0)
     scores = dict.fromkeys(SCORES, math.nan)
     status, message = "unfinished", "It is running, or was stopped; `pyda run` resumes it."
     if (folder / RESULT).exists():

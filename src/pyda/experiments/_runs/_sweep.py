@@ -9,6 +9,7 @@ import json
 import math
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,11 @@ def read_toml(path: Path) -> Settings:
     except tomllib.TOMLDecodeError as error:
         at = re.search(r"line (\d+)", str(error))
         shown = f": {lines[int(at[1]) - 1].strip()[:200]}" if at else f", line {len(lines)}"
+        if re.search("[\xa0“”‘’]", shown):
+            shown += " (retype its curly quotes or non-breaking spaces)"
         raise ValueError(f"not valid TOML: {error}{shown}") from None
+    if not content:
+        raise ValueError("it is empty, but needs [model], [prior], [observations] and [method]")
     return content
 
 
@@ -184,8 +189,9 @@ def names(runs: Sequence[Settings]) -> list[str]:
         parts = (f"{key.removeprefix('method.')}={settings[key]}" for key in own)
         stem = re.sub(r"[^A-Za-z0-9_.=+-]+", "-", "_".join([method, *parts])).lower()
         stems.append(f"{stem[:_LONGEST_NAME].rstrip('-')}_seed={settings['seed']}")
+    counts = Counter(stems)
     return [
-        stem if stems.count(stem) == 1 else f"{stem}_{short_digest(run)}"
+        stem if counts[stem] == 1 else f"{stem}_{short_digest(run)}"
         for stem, run in zip(stems, runs, strict=True)
     ]
 
