@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pyda.io._cells import Cells, Column, Rows, Source, distinct, key, objects
+from pyda.io._cells import Cells, Column, Rows, Source, distinct, key, objects, words
 from pyda.io._columns import HECTOPASCALS, SPELLINGS, Observed, assign, check_error_column
 from pyda.io._dates import read_times
 from pyda.io._numbers import Missing, read_numbers
@@ -51,6 +51,12 @@ def assemble(
     for cells in numbers.values():
         cells[missing.usual(cells) | missing.chosen(cells)] = np.nan
     time, time_text = read_times(rows, roles, date_order, missing)
+    if not {"time", "date", "year"} & {*roles, *chosen}:
+        rows.notes += [
+            f"{column.name!r} is not used: if it is the time, give --column time={column.name}"
+            for column in source.columns
+            if {"time", "date"} & {*words(column.name)}
+        ][:1]
 
     def each_value(cells: Cells) -> Cells:
         return cells if len(observed) == 1 else np.repeat(cells, len(observed))

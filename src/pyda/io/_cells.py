@@ -17,7 +17,7 @@ _UNIT_SUFFIX = re.compile(
         [kcf] | (?:°|º|deg(?:rees?)?)[\s_]?(?:[kcfnsew]|north|south|east|west)? | dd | rad(?:ians)?
         | kelvin | celsius | fahrenheit | [hk]?pa | mb | [md]bar | [kcm]?m | gpm | ft | dam
         | m[\s_/]?s(?:-?1)? | mps | kts? | knots | km/?h | m2[\s_/]?s-?2 | k?g[\s_/]?kg(?:-?1)?
-        | psu | pp[mb]v? | % | pct | percent | k\^?2 | utc | gmt | local
+        | psu | pp[mb]v? | % | pct | percent | k\^?2 | utc | gmt | local | [cew]es?t | [ecmpjk][sd]t
     )""",
     re.IGNORECASE | re.VERBOSE,
 )

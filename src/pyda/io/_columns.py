@@ -145,14 +145,39 @@ def assign(
                 f"{source} has no column of {SPELLINGS[role][1]}s among {_listed(columns)}. "
                 f"Name it with --column {role}=NAME"
             )
-    # A surface pressure that is being analysed is a value, not a level.
-    level = None if "pressure" in chosen or "value" in roles else roles.get("pressure")
-    if level and _variable_of(level, variables):
-        free.append(roles.pop("pressure"))
+    if "value" not in chosen:
+        free += _release_variables(roles, free, chosen, variables, source)
     values = [roles["value"]] if "value" in roles else _values(free, variables, source)
     if len(values) > 1 and "variable" in roles:
         _only(values, "value", source)
     return roles, [_with_error(value, roles, free, chosen, variables) for value in values]
+
+
+def _release_variables(
+    roles: dict[str, Column],
+    free: Sequence[Column],
+    chosen: Mapping[str, str],
+    variables: Sequence[str],
+    source: str,
+) -> list[Column]:
+    """Take from `roles` the columns that hold analysed variables, as sd may hold snow depth."""
+    named = [c for c in free if _variable_of(c, variables) and not c.coordinate]
+    if "value" in roles:
+        if key(roles["value"].stem) in ("obs", "observation"):  # which may only count the rows
+            _only([roles["value"], *named], "value", source)
+        return []
+    both = [
+        role
+        for role in ("pressure", "error")
+        if role in roles and role not in chosen and _variable_of(roles[role], variables)
+    ]
+    if both and named:
+        role, name = both[0], roles[both[0]].name
+        raise ValueError(
+            f"{source}: {name!r} may be an analysed variable or the {role} of {_listed(named)}. "
+            f"Give --column {role}={name} if it is the {role}, and --column {role}= if not"
+        )
+    return [roles.pop(role) for role in both]
 
 
 def _is_stray(role: str, roles: Mapping[str, Column]) -> bool:

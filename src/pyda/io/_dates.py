@@ -61,7 +61,15 @@ def read_times(
     else:
         hints = " ".join(column.units or "" for column in columns.values()).upper()
         times = _Dates(rows, codes, texts, hints).read(date_order)[codes]
-    return times, objects(texts)[codes]
+    written = objects(texts)[codes]
+    unread = np.isnat(times) & np.array([bool(text) for text in texts], bool)[codes]
+    if unread.any() and not main.calendar and " since " not in (main.units or ""):
+        row = np.argmax(unread)
+        rows.notes.append(
+            f"{unread.sum()} of the times in {rows.source} are not dates, such as "
+            f"{written[row]!r} in {rows.noun} {rows.line[row]}. A date is like 2018-11-20T12:00"
+        )
+    return times, written
 
 
 def _cells(rows: Rows, column: Column, missing: Missing) -> tuple[NDArray[np.intp], list[str]]:
@@ -76,6 +84,8 @@ def _joined(
 ) -> tuple[NDArray[np.intp], list[str]]:
     """Return the distinct times, put together if they are spread over several columns."""
     parts = {role: _cells(rows, column, missing) for role, column in columns.items()}
+    for role in parts.keys() - {"time"}:
+        parts[role] = parts[role][0], [_whole(text, role) for text in parts[role][1]]
     if "date" in parts:
         codes, texts = parts["date"]
         days = [re.sub(r"[T ]00:00(:00)?$", "", text) for text in texts]
@@ -101,6 +111,18 @@ def _joined(
     stated = any("hhmm" in key(column.name) for column in columns.values())
     width = max(width + width % 2, 4 * stated)
     return _join(date, " ", (clock[0], [t.zfill(width) if t.isdigit() else t for t in clock[1]]))
+
+
+def _whole(text: str, role: str) -> str:
+    """Undo what a column of floats does to a part of a date: 2018.0, or 12.25 hours."""
+    if "." not in text or not re.fullmatch(r"\d+\.\d*", text):
+        return text
+    if float(text).is_integer():
+        return text.partition(".")[0]
+    if role != "hour":
+        return text
+    minutes, seconds = divmod(round(float(text) * 3600), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
 
 
 def _join(

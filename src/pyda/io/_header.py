@@ -11,8 +11,9 @@ from pyda.io._cells import Column
 from pyda.io._columns import candidates
 from pyda.io._numbers import Missing, is_number
 
-# Not a spreadsheet's #N/A, which may well be a row's first cell.
-COMMENT = re.compile(r'[ \t]*(?:"?#(?!N/A|NV\b|[A-Z/0]+!)|//(?!/)|%|!)')
+# Not a spreadsheet's #N/A, which may well be a row's first cell, nor a quoted "#12" that
+# has other cells after it.
+COMMENT = re.compile(r'[ \t]*(?:#(?!N/A|NV\b|[A-Z/0]+!)|"#[^"]*"[\s,;|]*$|//(?!/)|%|!)')
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _LINES_SEARCHED = 2000
 
@@ -105,11 +106,15 @@ def take_units(header: Header, data: bytes, missing: Missing) -> None:
     """Move the header's end past any row of units below it, giving the columns those units."""
     stream = io.BytesIO(data)
     stream.seek(header.end)
+    first = header.line
     for count, raw in enumerate(islice(stream, 20), start=1):
         text = raw.decode().rstrip("\n")
         cells = split(text.lstrip("# "), header.separator)
-        if not re.search(r"[\w°]", text):
+        if not re.search(r"[\w°]", text):  # a rule, or a dash for each column's units
+            header.line, header.end = first + count, stream.tell()
             continue
+        if header.has_position(cells):
+            return
         at_position = " ".join(cells[k] for k in header.position if k < len(cells))
         in_degrees = re.search(r"deg|°|\brad|^\W*[NS]\W+[EW]\W*$", at_position, re.IGNORECASE)
         if COMMENT.match(text) and not (in_degrees and len(cells) == len(header.columns)):
@@ -123,5 +128,5 @@ def take_units(header: Header, data: bytes, missing: Missing) -> None:
         for column, cell in zip(header.columns, cells, strict=False):
             if not missing.has(units := cell.strip("()[]")) or units == "m":
                 column.units = column.units or units
-        header.line, header.end = header.line + count, stream.tell()
+        header.line, header.end = first + count, stream.tell()
         return

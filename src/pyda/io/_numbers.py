@@ -13,7 +13,8 @@ from pyda.io._cells import Column, Rows, by_shape, distinct, objects
 _ABSENT = "NA N/A N.A. NaN -NaN NaT <NA> null None nil missing M MM nd n.d. - -- --- – — . ? / \\N"
 _ERRORS = "#N/A #NA #NV #VALUE! #DIV/0! #NUM! #REF! #NULL! inf -inf +inf infinity -infinity"
 _SENTINELS = (-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -999999, 1e20)
-_PLAIN = str.maketrans("−–—‐‑－\xa0\u202f\u2009’", "------   '")
+_PLAIN = str.maketrans("−–—‐‑\xa0\u202f\u2009’", "-----   '")
+_PLAIN |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width ASCII
 _NUMBER = re.compile(
     r"(?P<sign>[-+(]?) ?(?P<digits>[9.,][9.,' ]*?)(?P<power>[eEdD][-+]?9+)?(?P<after>[-)]?)"
 )
@@ -75,7 +76,9 @@ def _marks(shape: str) -> str:
         return ""
     marks = "".join(mark for mark in ".," if _GROUPED[mark].fullmatch(match["digits"]))
     written = {*match["digits"]} & {".", ","}
-    return written.pop() if match["power"] and len(written) == 1 and marks == ".," else marks
+    if match["power"] and written and marks == ".,":  # nobody groups the digits of 1.234e5
+        return "," if "," in written else "."
+    return marks
 
 
 def _shape(text: str) -> str:
@@ -166,7 +169,7 @@ class _Written:
             return decimal
         if len(marks) == 1 or not written:
             return marks[0]
-        (mark,) = written
+        mark = "," if "," in shape else "."
         # A cell such as 1,234.5 shows that its column groups digits, and with which mark.
         for other, _, proven in self.groups:
             if len(proven) == 1 and ({".", ","} - {proven}) & {*other}:

@@ -17,6 +17,9 @@ from pyda.io._decoding import NOT_WESTERN, read_utf8
 from pyda.io._header import COMMENT, Header, find_header, split, take_units
 from pyda.io._numbers import Missing, evident_marks, is_number
 
+_NO_LINES = np.empty(0, np.int64)
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|count):?", re.IGNORECASE)
+
 
 def text_source(
     path: Path,
@@ -35,9 +38,6 @@ def text_source(
     return Source(str(path), header.columns, table.load)
 
 
-_NO_LINES = np.empty(0, np.int64)
-
-
 class _Text:
     """The rows below a header, each with as many cells as the header has."""
 
@@ -53,10 +53,10 @@ class _Text:
         self.name, self.header, self.missing, self.assumed = name, header, missing, assumed
         self.separator, self.width = header.separator, len(header.columns)
         self.unfinished = not body.endswith(b"\n")
+        self.notes: list[str] = []
         if self.separator == " ":
             body = self._single_blanks(body)
-        if self.unfinished or body.endswith(b"\n\n"):
-            body = body.rstrip(b"\n") + b"\n"
+        body = self._without_footer(body + b"\n" if self.unfinished else body)
         if count := self._count_if_regular(body):
             self.body, self.line = body, np.arange(count, dtype=np.int64) + header.line + 1
         else:
@@ -69,15 +69,30 @@ class _Text:
             cells = [cell for cell in self.sample[column.position] if not missing.has(cell)]
             column.numeric = 2 * sum(map(is_number, cells)) > len(cells) or not cells
 
+    def _without_footer(self, body: bytes) -> bytes:
+        """Drop the blank lines, comments and spreadsheet totals that end a table."""
+        end = len(body)
+        while end:
+            start = body.rfind(b"\n", 0, end - 1) + 1
+            line = body[start : end - 1].decode()
+            cells = [cell for cell in split(line, self.separator) if cell]
+            if cells and _TOTAL.fullmatch(cells[0]):
+                number = self.header.line + body.count(b"\n", 0, end)
+                self.notes.append(f"line {number} of {self.name} is left out as {cells[0]!r}")
+            elif cells and (not COMMENT.match(line) or len(cells) >= self.width - 1):
+                break
+            end, self.unfinished = start, False
+        return body[:end]
+
     def _single_blanks(self, body: bytes) -> bytes:
         codes = np.frombuffer(b"\n" + body.replace(b"\t", b" "), np.uint8)
         spare = (codes[1:] == ord(" ")) & ((codes[:-1] == ord(" ")) | (codes[:-1] == ord("\n")))
-        body = codes[1:][~spare].tobytes().replace(b" \n", b"\n").removesuffix(b" ")
+        body = bytes(codes[1:][~spare]).replace(b" \n", b"\n").removesuffix(b" ")
         names = {key(column.stem) for column in self.header.columns}
         stamp = re.compile(rb"(?<=[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[-/.]\d{4}) (?=\d\d?:\d\d)")
         first = next((line for line in body[:65536].split(b"\n") if stamp.search(line)), b"")
         if len(split(first.decode(errors="replace"), " ")) > self.width and "hour" not in names:
-            return bytes(stamp.sub(b"T", body))  # the blank within a time separates nothing
+            return stamp.sub(b"T", body)  # the blank within a time separates nothing
         return body
 
     def _count_if_regular(self, body: bytes) -> int:
@@ -106,9 +121,13 @@ class _Text:
         numbered = enumerate(lines, start=self.header.line + 1)
         separator, gaps = self.separator, self.width - 1
         empty = f' \t\xa0"{separator}'
-        kept, numbers = [], []
+        kept, numbers, disabled = [], [], []
         for number, line in numbered:
-            if not line.strip(empty) or COMMENT.match(line) or line == self.header.text:
+            if not line.strip(empty) or line == self.header.text:
+                continue
+            if COMMENT.match(line):
+                if line.count(separator) == gaps and re.search(r"\d", line):
+                    disabled.append(number)  # perhaps a row for station #12
                 continue
             row: str | None = line
             rest = line.partition(separator)[2].strip(empty + "-=:+")
@@ -117,6 +136,11 @@ class _Text:
             if row is not None:
                 kept.append(row)
                 numbers.append(number)
+        if disabled:
+            self.notes.append(
+                f"{len(disabled)} of the rows of {self.name} start as comments do and are left "
+                f"out, the first on line {disabled[0]}"
+            )
         return "\n".join([*kept, ""]).encode(), np.array(numbers, np.int64)
 
     def _row(
@@ -143,13 +167,13 @@ class _Text:
             else:
                 fix = "Write NA for a missing value, or start the line with # to leave it out"
             raise ValueError(
-                f"{where}: there are {len(cells)} cells, but the header has {self.width}. {fix}"
+                f"{where}: the header has {self.width} cells, but this has {len(cells)}. {fix}"
             )
         return self.separator.join('"' + c.replace('"', '""') + '"' for c in cells[: self.width])
 
     def _is_note(self, cells: list[str], unfinished: bool) -> bool:
         """Say whether a line is a footer, a subtitle or a rule rather than a row."""
-        if not "".join(cells).strip(" -=_:+*"):
+        if not "".join(cells).strip(" -=_:+*`~"):
             return True
         if self.header.has_position(cells):
             return False
@@ -201,7 +225,7 @@ class _Text:
         except ValueError:
             frame = self._read(self.body, usecols=used, dtype=object, na_filter=False)
         cells = {column: frame[column.position].to_numpy() for column in (*values, *others, *texts)}
-        rows = Rows(self.name, "line", self.line, cells)
+        rows = Rows(self.name, "line", self.line, cells, self.notes)
         if self.unfinished and self.width - 1 in numbers:
             self._check_last_number(rows)
         for column in texts if self.assumed else ():

@@ -22,10 +22,10 @@ _PLAIN = re.compile(r"(?:[^\W_][\w.:+ -]*+(?<! )\0|\0)*+")
 def csv_chunks(frame: pd.DataFrame) -> Iterator[bytes]:
     """Yield the header and then the rows of `frame`, as UTF-8."""
     yield (",".join(_escaped(str(name)) for name in frame.columns) + "\n").encode()
-    for start in range(0, len(frame), _ROWS_AT_ONCE):
-        part = frame.iloc[start : start + _ROWS_AT_ONCE]
-        comma = np.full((len(part), 1), ord(","), np.uint8)
-        blocks = [block for _, cells in part.items() for block in (_block(cells), comma)]
+    starts = range(0, len(frame), _ROWS_AT_ONCE)
+    for cells in zip(*(_blocks(column, starts) for _, column in frame.items()), strict=True):
+        comma = np.full((len(cells[0]), 1), ord(","), np.uint8)
+        blocks = [block for each in cells for block in (each, comma)]
         rows = np.concatenate(blocks, axis=1)
         rows[:, -1] = ord("\n")
         yield rows.tobytes().translate(None, b"\0")
@@ -38,13 +38,13 @@ def _escaped(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
-def _block(cells: pd.Series) -> Block:
-    if cells.dtype.kind == "f":
-        return _floats(cells.to_numpy(np.float64, na_value=np.nan))
-    if cells.dtype.kind in "iu" and not cells.hasnans:
-        whole = cells.to_numpy(np.float64)
-        if np.abs(whole).max() < 10**_DIGITS:
-            return _floats(whole)
+def _blocks(cells: pd.Series, starts: range) -> Iterator[Block]:
+    """Yield a column's text, a run of rows at a time."""
+    runs = [slice(start, start + starts.step) for start in starts]
+    if cells.dtype.kind in "fiu":
+        numbers = cells.to_numpy(np.float64, na_value=np.nan)
+        if cells.dtype.kind == "f" or not (np.abs(numbers) >= 10**_DIGITS).any():
+            return (_floats(numbers[run]) for run in runs)
     codes, found = pd.factorize(cells)
     if isinstance(found, pd.DatetimeIndex):
         times = (found.tz_convert(None) if found.tz else found).to_numpy()
@@ -54,7 +54,12 @@ def _block(cells: pd.Series) -> Block:
         texts = list(map(str, found.tolist()))
         if not _PLAIN.fullmatch("\0".join([*texts, ""])):
             texts = list(map(_escaped, texts))
-    return _padded([*texts, ""])[codes]  # a missing cell has the code -1
+    texts.append("")  # a missing cell has the code -1
+    if len(texts) <= 4 * _ROWS_AT_ONCE:
+        table = _padded(texts)
+        return (table[codes[run]] for run in runs)
+    # One long text would widen a table of them all.
+    return (_padded([texts[code] for code in codes[run].tolist()]) for run in runs)
 
 
 def _padded(texts: list[str]) -> Block:
@@ -73,6 +78,9 @@ def _five_digits() -> NDArray[np.void]:
 
 def _floats(values: NDArray[np.float64]) -> Block:
     """Format as "%.15g" does, give or take one in the last digit, with nothing for NaN."""
+    if len(values) > 1 and (values.view(np.int64) == values[:1].view(np.int64)).all():
+        one = _floats(values[:1])
+        return np.tile(one[one > 0], (len(values), 1))
     size = np.abs(values)
     ordinary = (size >= 1e-4) & (size < 1e15)
     size = np.where(ordinary, size, 1.0)
@@ -83,7 +91,7 @@ def _floats(values: NDArray[np.float64]) -> Block:
     high, rest = np.divmod(whole, 10**10)
     middle, low = np.divmod(rest, 10**5)
     groups = [high + 100_000 * (rest == 0), middle + 100_000 * (low == 0), low + 100_000]
-    digits = _five_digits()[np.stack(groups, axis=1)].view(np.uint8)
+    digits = _five_digits().take(np.stack(groups, axis=1)).view(np.uint8)
 
     unusual = np.flatnonzero(~ordinary & ~np.isnan(values) & (values != 0))
     block = np.zeros((len(values), 22 if unusual.size else 21), np.uint8)
@@ -91,7 +99,7 @@ def _floats(values: NDArray[np.float64]) -> Block:
     block[values == 0, 1] = ord("0")
     for power in np.flatnonzero(np.bincount(exponent[ordinary] + 4)) - 4:
         rows = np.flatnonzero(ordinary & (exponent == power))
-        own = digits[rows]
+        own = digits.take(rows, axis=0)
         if power < 0:
             lead = np.frombuffer(b"0." + b"0" * (-int(power) - 1), np.uint8)
             parts = [np.broadcast_to(lead, (len(rows), len(lead))), own]
