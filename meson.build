@@ -84,9 +84,15 @@ endif
 openmp = dependency('openmp', language: 'fortran', required: false)
 
 builds = {'baseline': []}
-if host_machine.cpu_family() == 'x86_64' and fc.has_argument('-march=x86-64-v3')
-  builds += {'x86_64_v3': ['-march=x86-64-v3']}
+if host_machine.cpu_family() == 'x86_64' and fc.has_argument('-march=x86-64-v4')
+  builds += {'x86_64_v3': ['-march=x86-64-v3'],
+             'x86_64_v4': ['-march=x86-64-v4', '-mprefer-vector-width=512']}
 endif
+width = {}
+foreach build, _ : builds
+  width += {build: configure_file(input: 'src/fortran/width.f90.in', output: build + '_width.f90',
+                                  configuration: {'LANES': build == 'x86_64_v4' ? 8 : 4})}
+endforeach
 
 includes = run_command(
   py, '-c', 'import numpy.f2py; print(numpy.get_include(), numpy.f2py.get_include(), sep="\\n")',
@@ -121,7 +127,7 @@ glue = static_library(
 foreach build, instruction_set : builds
   py.extension_module(
     '_' + build,
-    [kernels, wrappers, bindings[1], 'src/fortran/python/module.c'],
+    [kernels, width[build], wrappers, bindings[1], 'src/fortran/python/module.c'],
     c_args: c_args + ['-DPYDA_INIT=PyInit__' + build],
     fortran_args: fortran_args + instruction_set,
     dependencies: openmp,

@@ -3,10 +3,12 @@
 !> Throughout the library an ensemble has shape (n, members). Routines keep no state, take their
 !> thread count as an argument, and give results that do not depend on it.
 module pyda_base
-    use, intrinsic :: iso_c_binding, only: dp => c_double, long => c_int64_t
+    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc, dp => c_double, long => c_int64_t
     implicit none (type, external)
     private
-    public :: dp, long, is_finite, pieces, share_start, team_size
+    public :: dp, long, is_finite, pieces, share_start, team_size, to_alignment
+
+    integer, parameter, public :: cache_line = 8  !! reals
 
     integer, parameter, public :: success = 0
     integer, parameter, public :: out_of_memory = 1
@@ -51,5 +53,14 @@ contains
 
         share_start = (share - 1) * tasks / shares
     end function share_start
+
+    !> How many reals to skip to reach a cache line. Loads that straddle two are a quarter slower.
+    integer function to_alignment(room)
+        real(dp), contiguous, target, intent(in) :: room(:)
+
+        associate (address => transfer(c_loc(room), 0_c_intptr_t) / (storage_size(room) / 8))
+            to_alignment = int(modulo(-address, int(cache_line, c_intptr_t)))
+        end associate
+    end function to_alignment
 
 end module pyda_base

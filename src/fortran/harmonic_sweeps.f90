@@ -3,8 +3,7 @@
 !> The grid is either a pack, with the lane as its fastest index, or up to `lanes` separate fields.
 !> Those are interleaved a row at a time, so that their grids cross the caches only once.
 module pyda_harmonic_sweeps
-    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc
-    use pyda_base, only: dp
+    use pyda_base, only: cache_line, dp, to_alignment
     use pyda_harmonic_plan, only: plan_t, tile
     use pyda_harmonic_rings, only: rows_to_waves, waves_to_rows
     use pyda_harmonic_sums, only: add_projections, band, sum_series
@@ -13,7 +12,6 @@ module pyda_harmonic_sweeps
     private
     public :: analyse, divide, scratch_size, synthesise
 
-    integer, parameter :: cache_line = 8  !! reals
     real(dp), parameter :: pi = acos(-1.0_dp)
 
     !> The parts of a work space.
@@ -39,11 +37,9 @@ contains
         real(dp), target, intent(inout) :: work(scratch_size(plan))
         type(scratch_t), intent(out) :: scratch
 
-        integer(c_intptr_t) :: address
         integer :: used, row
 
-        address = transfer(c_loc(work), address) / (storage_size(work) / 8)
-        used = int(modulo(-address, int(cache_line, c_intptr_t)))
+        used = to_alignment(work)
         scratch%series(1:lanes, 1:2, 1:plan%terms, 1:2) => work(used + 1:)
         used = used + size(scratch%series)
         row = lanes * plan%nlon

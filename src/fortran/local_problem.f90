@@ -2,8 +2,7 @@
 !>
 !> S and d are their rows from `whiten_block`, each times the root of its weight.
 module pyda_local_problem
-    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc
-    use pyda_base, only: dp, long
+    use pyda_base, only: cache_line, dp, long, to_alignment
     use pyda_tiles, only: add_gram, dot, mirror, padded
     implicit none (type, external)
     private
@@ -12,7 +11,6 @@ module pyda_local_problem
     ! Observations gathered at a time. With 40 members they fill 20 kB of cache.
     integer, parameter :: batch = 64
     integer, parameter :: vectors = 8
-    integer, parameter :: line = 8  ! numbers in a cache line
 
     !> One site's problem, in one thread's scratch.
     type, public :: local_t
@@ -31,20 +29,18 @@ contains
     pure integer(long) function scratch_size(n)
         integer, intent(in) :: n
 
-        scratch_size = int(n, long) * (n + 1 + vectors + max(n, batch)) + line
+        scratch_size = int(n, long) * (n + 1 + vectors + max(n, batch)) + cache_line
     end function scratch_size
 
-    !> Divide the scratch, starting on a cache line: loads that straddle two are a quarter slower.
+    !> Divide the scratch, starting on a cache line.
     subroutine lay_out(n, scratch, local)
         integer, intent(in) :: n
         real(dp), contiguous, target, intent(inout) :: scratch(:)
         type(local_t), intent(out) :: local
 
         real(dp), contiguous, pointer :: rest(:)
-        integer(c_intptr_t) :: address
 
-        address = transfer(c_loc(scratch), address) / (storage_size(scratch) / 8)
-        rest => scratch(1 + modulo(-address, int(line, c_intptr_t)):)
+        rest => scratch(1 + to_alignment(scratch):)
         local%pull => rest(:n)
         local%vectors(1:n, 1:vectors) => rest(n + 1:)
         rest => rest(n * (1 + vectors) + 1:)

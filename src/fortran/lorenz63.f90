@@ -3,12 +3,13 @@
 !>     dx/dt = sigma (y - x),   dy/dt = x (rho - z) - y,   dz/dt = x y - beta z.
 module pyda_lorenz63
     use pyda_base, only: dp, long, pieces, team_size
+    use pyda_lanes, only: lanes
     implicit none (type, external)
     private
     public :: lorenz63, advance_group
 
-    ! Members advance in full groups, so each meets the same instructions whatever its batch.
-    integer, parameter, public :: lanes = 8
+    ! A step is one long chain of operations, so it takes several vectors to keep the CPU busy.
+    integer, parameter :: most_in_group = 64
 
 contains
 
@@ -19,42 +20,46 @@ contains
         integer, intent(in) :: steps, threads
         real(dp), contiguous, intent(out) :: states(:, :)
 
-        real(dp) :: group(lanes, 3)
-        integer(long) :: members, skip, used
-        integer :: team
+        real(dp) :: group(most_in_group, 3)
+        integer(long) :: members, skip
+        integer :: team, used
 
         members = size(initial, 2, long)
-        team = team_size(threads, pieces(members, lanes), 80 * real(members, dp) * steps)
+        team = team_size(threads, pieces(members, most_in_group), 80 * real(members, dp) * steps)
         !$omp parallel do num_threads(team) private(group, used)
-        do skip = 0, members - 1, lanes
-            used = min(members - skip, int(lanes, long))
+        do skip = 0, members - 1, most_in_group
+            used = int(min(members - skip, int(most_in_group, long)))
             group = 0
             group(:used, :) = transpose(initial(:, skip + 1:skip + used))
-            call advance_group(dt, steps, sigma, rho, beta, group(:, 1), group(:, 2), group(:, 3))
+            call advance_group((used + lanes - 1) / lanes, dt, steps, sigma, rho, beta, &
+                               group(:, 1), group(:, 2), group(:, 3))
             states(:, skip + 1:skip + used) = transpose(group(:used, :))
         end do
     end subroutine lorenz63
 
-    !> Advance one member in each lane.
-    pure subroutine advance_group(dt, steps, sigma, rho, beta, x, y, z)
+    !> Advance whole vectors of members, so that each meets the same instructions in any batch.
+    pure subroutine advance_group(vectors, dt, steps, sigma, rho, beta, x, y, z)
+        integer, value :: vectors, steps
         real(dp), value :: dt, sigma, rho, beta
-        integer, value :: steps
-        real(dp), intent(inout) :: x(lanes), y(lanes), z(lanes)
+        real(dp), dimension(lanes, vectors), intent(inout) :: x, y, z
 
         real(dp) :: x1, x2, x3, x4, y1, y2, y3, y4, z1, z2, z3, z4, h
-        integer :: step, i
+        integer :: step, i, j
 
         h = dt / 2
         do step = 1, steps
-            !$omp simd
-            do i = 1, lanes
-                call tendency(x(i), y(i), z(i), x1, y1, z1)
-                call tendency(x(i) + h * x1, y(i) + h * y1, z(i) + h * z1, x2, y2, z2)
-                call tendency(x(i) + h * x2, y(i) + h * y2, z(i) + h * z2, x3, y3, z3)
-                call tendency(x(i) + dt * x3, y(i) + dt * y3, z(i) + dt * z3, x4, y4, z4)
-                x(i) = x(i) + dt / 6 * ((x1 + x4) + 2 * (x2 + x3))
-                y(i) = y(i) + dt / 6 * ((y1 + y4) + 2 * (y2 + y3))
-                z(i) = z(i) + dt / 6 * ((z1 + z4) + 2 * (z2 + z3))
+            do j = 1, vectors
+                !$omp simd
+                do i = 1, lanes
+                    call tendency(x(i, j), y(i, j), z(i, j), x1, y1, z1)
+                    call tendency(x(i, j) + h * x1, y(i, j) + h * y1, z(i, j) + h * z1, x2, y2, z2)
+                    call tendency(x(i, j) + h * x2, y(i, j) + h * y2, z(i, j) + h * z2, x3, y3, z3)
+                    call tendency(x(i, j) + dt * x3, y(i, j) + dt * y3, z(i, j) + dt * z3, &
+                                  x4, y4, z4)
+                    x(i, j) = x(i, j) + dt / 6 * ((x1 + x4) + 2 * (x2 + x3))
+                    y(i, j) = y(i, j) + dt / 6 * ((y1 + y4) + 2 * (y2 + y3))
+                    z(i, j) = z(i, j) + dt / 6 * ((z1 + z4) + 2 * (z2 + z3))
+                end do
             end do
         end do
 

@@ -3,7 +3,8 @@
 !> The whole Jacobian has nine entries, so it is carried along with the state and nothing is stored.
 module pyda_lorenz63_linear
     use pyda_base, only: dp, long, team_size
-    use pyda_lorenz63, only: advance_group, lanes
+    use pyda_lanes, only: lanes
+    use pyda_lorenz63, only: advance_group
     implicit none (type, external)
     private
     public :: lorenz63_linear
@@ -31,7 +32,7 @@ contains
             u(:, 0) = group(1, :)
             call runge_kutta(merge(last, dt, step == steps), u)
             ! The model's own step, whose rounding decides the trajectory of a long run.
-            call advance_group(dt, 1, sigma, rho, beta, group(:, 1), group(:, 2), group(:, 3))
+            call advance_group(1, dt, 1, sigma, rho, beta, group(:, 1), group(:, 2), group(:, 3))
         end do
         jacobian = merge(transpose(u(:, 1:)), u(:, 1:), transposed)
 

@@ -2,22 +2,24 @@
 !>
 !>     dx(i)/dt = (x(i + 1) - x(i - 2)) x(i - 1) - x(i) + forcing.
 !>
-!> The work is done on a strip that interleaves four runs of points, one in each vector lane: four
-!> members if the ring is short, and four tiles of one member if it is long. One step reads 8 points
+!> The work is done on a strip that interleaves runs of points, one in each vector lane: several
+!> members if the ring is short, and tiles of one member if it is long. One step reads 8 points
 !> to the left and 4 to the right, so with that halo its four stages fuse into a single pass.
 module pyda_lorenz96
-    use pyda_base, only: dp, long, out_of_memory, pieces, share_start, team_size
+    use pyda_base, only: cache_line, dp, long, out_of_memory, pieces, share_start, team_size, &
+                         to_alignment
+    use pyda_lanes, only: each_lane, gather, interleave, lanes, scatter, separate
     implicit none (type, external)
     private
-    public :: lorenz96, interleave, separate
+    public :: lorenz96
 
-    integer, parameter, public :: lanes = 4
     integer, parameter :: left = 8, right = 4
     ! The strip fills the first-level cache. A tile recomputes its halo, which widens with each
     ! step, so it goes back to memory after a few.
-    integer, parameter :: longest_run = 1024, steps_per_sweep = 8
+    integer, parameter :: longest_run = 4096 / lanes, steps_per_sweep = 8
+    integer, parameter :: longest_ring = 1024
     integer, parameter :: low = -left * steps_per_sweep
-    integer, parameter :: high = longest_run + right * steps_per_sweep
+    integer, parameter :: high = longest_ring + right * steps_per_sweep
 
 contains
 
@@ -30,13 +32,13 @@ contains
         integer, intent(out) :: status
 
         real(dp), allocatable :: spare(:, :)
-        integer(long) :: n, members, tasks, task, first, last
+        integer(long) :: n, members, tasks
         integer :: team, worker
         logical :: tiled
 
         n = size(initial, 1, long)
         members = size(initial, 2, long)
-        tiled = n > longest_run
+        tiled = n > longest_ring
         tasks = merge(members, pieces(members, lanes), tiled)
         team = team_size(threads, tasks, 25 * real(n * members, dp) * steps)
         allocate (spare(merge(n, 0_long, tiled .and. steps > steps_per_sweep), team), stat=status)
@@ -45,37 +47,48 @@ contains
             return
         end if
 
-        !$omp parallel do num_threads(team) private(task, first, last)
+        !$omp parallel do num_threads(team)
         do worker = 1, team
+            call take_share(worker)
+        end do
+
+    contains
+
+        subroutine take_share(worker)
+            integer, intent(in) :: worker
+
+            real(dp), target :: room(lanes * (high - low + 1) + cache_line)
+            real(dp), contiguous, pointer :: strip(:)
+            integer(long) :: task, first, last
+
+            strip => room(1 + to_alignment(room):)
             do task = share_start(worker, team, tasks), share_start(worker + 1, team, tasks) - 1
                 if (tiled) then
-                    call advance_tiled(initial(:, task + 1), dt, steps, forcing, spare(:, worker), &
-                                       states(:, task + 1))
+                    call advance_tiled(initial(:, task + 1), dt, steps, forcing, strip, &
+                                       spare(:, worker), states(:, task + 1))
                 else
                     first = task * lanes + 1
                     last = min(members, first + lanes - 1)
-                    call advance_rings(initial(:, first:last), dt, steps, forcing, &
+                    call advance_rings(initial(:, first:last), dt, steps, forcing, strip, &
                                        states(:, first:last))
                 end if
             end do
-        end do
+        end subroutine take_share
+
     end subroutine lorenz96
 
-    !> Advance up to four short rings, renewing the halo before each step.
-    pure subroutine advance_rings(initial, dt, steps, forcing, states)
+    !> Advance a short ring in each lane, renewing the halo before each step.
+    pure subroutine advance_rings(initial, dt, steps, forcing, strip, states)
         real(dp), contiguous, intent(in) :: initial(:, :)
         real(dp), intent(in) :: dt, forcing
         integer, intent(in) :: steps
         real(dp), contiguous, intent(out) :: states(:, :)
+        real(dp), intent(out) :: strip(lanes, low:high)
 
-        real(dp) :: strip(lanes, low:high)
-        integer :: n, used, step, i
+        integer :: n, step, i
 
         n = size(initial, 1)
-        used = size(initial, 2)
-        ! Spare lanes repeat the last member.
-        call interleave(n, initial(:, 1), initial(:, min(2, used)), initial(:, min(3, used)), &
-                        initial(:, used), strip(:, 1:n))
+        call interleave(n, 1, initial, strip(:, 1:n))
         do step = 1, steps
             do i = 1, right
                 strip(:, n + i) = strip(:, i)
@@ -85,58 +98,54 @@ contains
             end do
             call runge_kutta(1, n, dt, forcing, strip)
         end do
-        if (used == lanes) then
-            call separate(n, strip(:, 1:n), states(:, 1), states(:, 2), states(:, 3), states(:, 4))
-        else
-            states = transpose(strip(:used, 1:n))
-        end if
+        call separate(n, 1, strip(:, 1:n), states)
     end subroutine advance_rings
 
     !> Advance a long ring in sweeps, which alternate between `spare` and `state` and end there.
-    pure subroutine advance_tiled(initial, dt, steps, forcing, spare, state)
+    pure subroutine advance_tiled(initial, dt, steps, forcing, strip, spare, state)
         real(dp), contiguous, intent(in) :: initial(:)
         real(dp), intent(in) :: dt, forcing
         integer, intent(in) :: steps
         real(dp), contiguous, intent(out) :: spare(:), state(:)
+        real(dp), intent(out) :: strip(lanes, low:high)
 
         integer :: remaining, opening
 
         remaining = (steps - 1) / steps_per_sweep
         opening = steps - remaining * steps_per_sweep
         if (mod(remaining, 2) == 0) then
-            call sweep(initial, dt, opening, forcing, state)
+            call sweep(initial, dt, opening, forcing, strip, state)
         else
-            call sweep(initial, dt, opening, forcing, spare)
+            call sweep(initial, dt, opening, forcing, strip, spare)
         end if
         do while (remaining > 0)
             if (mod(remaining, 2) == 0) then
-                call sweep(state, dt, steps_per_sweep, forcing, spare)
+                call sweep(state, dt, steps_per_sweep, forcing, strip, spare)
             else
-                call sweep(spare, dt, steps_per_sweep, forcing, state)
+                call sweep(spare, dt, steps_per_sweep, forcing, strip, state)
             end if
             remaining = remaining - 1
         end do
     end subroutine advance_tiled
 
-    !> Take a few steps on four tiles at a time, with halos wide enough for all of the steps.
-    pure subroutine sweep(before, dt, steps, forcing, after)
+    !> Take a few steps on a tile in each lane, with halos wide enough for all of the steps.
+    pure subroutine sweep(before, dt, steps, forcing, strip, after)
         real(dp), contiguous, intent(in) :: before(:)
         real(dp), intent(in) :: dt, forcing
         integer, intent(in) :: steps
         real(dp), contiguous, intent(out) :: after(:)
+        real(dp), intent(out) :: strip(lanes, low:high)
 
-        real(dp) :: strip(lanes, low:high)
         integer(long) :: n, start, skip(lanes)
         integer :: run, later, i
 
         n = size(before, 1, long)
         start = 0
         do while (start < n)
-            ! The last tiles are shorter, and reach back by up to 3 points to be of equal length.
+            ! The last tiles are shorter, and reach back by a few points to be of equal length.
             run = int(min(pieces(n - start, lanes), n / lanes, int(longest_run, long)))
-            skip = min(start, n - lanes * run) + run * [0, 1, 2, 3]
-            call interleave(run, before(skip(1) + 1:), before(skip(2) + 1:), before(skip(3) + 1:), &
-                            before(skip(4) + 1:), strip(:, 1:run))
+            skip = min(start, n - lanes * run) + run * each_lane
+            call gather(run, skip, n, before, strip(:, 1:run))
             do i = -left * steps, 0
                 strip(:, i) = before(merge(skip + i + n, skip + i, skip + i < 1))
             end do
@@ -146,10 +155,8 @@ contains
             do later = steps - 1, 0, -1
                 call runge_kutta(1 - left * later, run + right * later, dt, forcing, strip)
             end do
-            call separate(run, strip(:, 1:run), after(skip(1) + 1:skip(2)), &
-                          after(skip(2) + 1:skip(3)), after(skip(3) + 1:skip(4)), &
-                          after(skip(4) + 1:skip(4) + run))
-            start = skip(4) + run
+            call scatter(run, skip, n, strip(:, 1:run), after)
+            start = skip(lanes) + run
         end do
     end subroutine sweep
 
@@ -193,35 +200,5 @@ contains
         end function rate
 
     end subroutine runge_kutta
-
-    pure subroutine interleave(n, a, b, c, d, strip)
-        integer, intent(in) :: n
-        real(dp), intent(in) :: a(n), b(n), c(n), d(n)
-        real(dp), intent(out) :: strip(lanes, n)
-
-        integer :: i
-
-        do i = 1, n
-            strip(1, i) = a(i)
-            strip(2, i) = b(i)
-            strip(3, i) = c(i)
-            strip(4, i) = d(i)
-        end do
-    end subroutine interleave
-
-    pure subroutine separate(n, strip, a, b, c, d)
-        integer, intent(in) :: n
-        real(dp), intent(in) :: strip(lanes, n)
-        real(dp), intent(out) :: a(n), b(n), c(n), d(n)
-
-        integer :: i
-
-        do i = 1, n
-            a(i) = strip(1, i)
-            b(i) = strip(2, i)
-            c(i) = strip(3, i)
-            d(i) = strip(4, i)
-        end do
-    end subroutine separate
 
 end module pyda_lorenz96

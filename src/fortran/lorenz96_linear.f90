@@ -1,11 +1,10 @@
 !> The tangent linear and the adjoint of a run of Lorenz-96 steps.
 !>
-!> The ring is folded into four runs of points, one in each vector lane, and stays so from the first
+!> The ring is folded into runs of points, one in each vector lane, and stays so from the first
 !> step to the last. The state before each step is kept; its stages are computed again when needed.
 module pyda_lorenz96_linear
-    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc
-    use pyda_base, only: dp, long, out_of_memory, pieces, team_size
-    use pyda_lorenz96, only: interleave, lanes, separate
+    use pyda_base, only: cache_line, dp, long, out_of_memory, pieces, team_size, to_alignment
+    use pyda_lanes, only: each_lane, gather, lanes, scatter
     use pyda_lorenz96_stages, only: forward_step, halo, linear_step
     implicit none (type, external)
     private
@@ -43,7 +42,7 @@ contains
         status = 1
         if (pieces(n, lanes) < huge(step) - 2 * halo) then
             fold = folding(n)
-            allocate (room(lanes * ((fold%run + 2_long * halo) * (steps + 2 * team) + 1)), &
+            allocate (room(lanes * (fold%run + 2_long * halo) * (steps + 2 * team) + cache_line), &
                       stat=status)
         end if
         if (status /= 0) then
@@ -53,7 +52,7 @@ contains
 
         ! The trajectory, then two strips for each thread. No column straddles two cache lines.
         strips(1:lanes, 1 - halo:fold%run + halo, 1:steps + 2 * team) => &
-            room(1 + modulo(-transfer(c_loc(room), 0_c_intptr_t) / 8, int(lanes, c_intptr_t)):)
+            room(1 + to_alignment(room):)
         call fold_ring(fold, state, strips(:, :, 1))
         do step = 2, steps
             call forward_step(fold%run, dt, forcing, strips(:, :, step - 1), strips(:, :, step))
@@ -103,7 +102,7 @@ contains
         fold%run = int(run)
         do i = 1, 2 * halo
             fold%outer(i) = i - halo + merge(fold%run, 0, i > halo)
-            points = modulo(run * [0, 1, 2, 3] + fold%outer(i) - 1, n)
+            points = modulo(run * each_lane + fold%outer(i) - 1, n)
             fold%lane(:, i) = int(points / run) + 1
             fold%column(:, i) = int(mod(points, run)) + 1
         end do
@@ -131,10 +130,9 @@ contains
         integer :: whole, i
 
         n = size(ring, 1, long)
-        skip = int(fold%run, long) * [0, 1, 2, 3]
-        whole = int(max(n - skip(4), 0_long))  ! the columns in which no lane goes round
-        call interleave(whole, ring, ring(skip(2) + 1:), ring(skip(3) + 1:), ring(skip(4) + 1:), &
-                        strip(:, 1:whole))
+        skip = fold%run * each_lane
+        whole = int(max(n - skip(lanes), 0_long))  ! the columns in which no lane goes round
+        call gather(whole, skip, n, ring, strip(:, 1:whole))
         do i = whole + 1, fold%run
             strip(:, i) = ring(mod(skip + i - 1, n) + 1)
         end do
@@ -150,10 +148,9 @@ contains
         integer :: whole, i, k
 
         n = size(ring, 1, long)
-        skip = int(fold%run, long) * [0, 1, 2, 3]
-        whole = int(max(n - skip(4), 0_long))
-        call separate(whole, strip(:, 1:whole), ring(:whole), ring(skip(2) + 1:skip(2) + whole), &
-                      ring(skip(3) + 1:skip(3) + whole), ring(skip(4) + 1:))
+        skip = fold%run * each_lane
+        whole = int(max(n - skip(lanes), 0_long))
+        call scatter(whole, skip, n, strip(:, 1:whole), ring)
         do i = whole + 1, fold%run
             do k = 1, lanes
                 if (skip(k) + i <= n) ring(skip(k) + i) = strip(k, i)

@@ -9,7 +9,7 @@
 !> directive on the lanes, gfortran keeps a point's neighbours in registers for the next point.
 module pyda_lorenz96_stages
     use pyda_base, only: dp
-    use pyda_lorenz96, only: lanes
+    use pyda_lanes, only: lanes
     implicit none (type, external)
     private
     public :: forward_step, linear_step
