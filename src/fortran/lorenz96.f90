@@ -11,7 +11,7 @@ module pyda_lorenz96
     use pyda_lanes, only: each_lane, gather, interleave, lanes, scatter, separate
     implicit none (type, external)
     private
-    public :: lorenz96
+    public :: lorenz96, runge_kutta
 
     integer, parameter :: left = 8, right = 4
     ! The strip fills the first-level cache. A tile recomputes its halo, which widens with each
@@ -96,7 +96,7 @@ contains
             do i = 0, -left, -1
                 strip(:, i) = strip(:, n + i)
             end do
-            call runge_kutta(1, n, dt, forcing, strip)
+            call runge_kutta(1, n, dt, forcing, strip(1, -left))
         end do
         call separate(n, 1, strip(:, 1:n), states)
     end subroutine advance_rings
@@ -153,21 +153,22 @@ contains
                 strip(:, i) = before(merge(skip + i - n, skip + i, skip + i > n))
             end do
             do later = steps - 1, 0, -1
-                call runge_kutta(1 - left * later, run + right * later, dt, forcing, strip)
+                call runge_kutta(1 - left * later, run + right * later, dt, forcing, &
+                                 strip(1, -left * (later + 1)))
             end do
             call scatter(run, skip, n, strip(:, 1:run), after)
             start = skip(lanes) + run
         end do
     end subroutine sweep
 
-    !> One step of x(:, first:last), in place. It spoils the halo on the left.
+    !> One step of x(:, first:last), in place. It spoils the 9 points on the left.
     !>
     !> The stages a, b and c run 3, 2 and 1 points ahead of i, each in a window of four registers.
     !> They already hold the first three slopes, so no running sum is needed.
     pure subroutine runge_kutta(first, last, dt, forcing, x)
         integer, value :: first, last
         real(dp), value :: dt, forcing
-        real(dp), intent(inout) :: x(lanes, low:high)
+        real(dp), intent(inout) :: x(lanes, first - left - 1:last + right)
 
         real(dp), parameter :: third = 1.0_dp / 3
         real(dp) :: a(lanes, 4), b(lanes, 4), c(lanes, 4), h

@@ -1,4 +1,4 @@
-!> One Runge-Kutta step of Lorenz-96 and its derivative, on a strip with a run in each lane.
+!> The derivative of one Runge-Kutta step of Lorenz-96, on a strip with a run in each lane.
 !>
 !> With J the Jacobian of the tendency and x, a, b, c the four states at which a step evaluates it,
 !> the tangent is the same scheme on the slopes J(x) v, J(a) v, J(b) v, J(c) v. The scheme's weights
@@ -12,7 +12,7 @@ module pyda_lorenz96_stages
     use pyda_lanes, only: lanes
     implicit none (type, external)
     private
-    public :: forward_step, linear_step
+    public :: linear_step
 
     !> How far a step reads beyond the points that it gives.
     integer, parameter, public :: halo = 11
@@ -20,30 +20,6 @@ module pyda_lorenz96_stages
     real(dp), parameter :: third = 1.0_dp / 3
 
 contains
-
-    !> The step from x, outside the halo. It rounds exactly as pyda_lorenz96 does, so that a long
-    !> run is linearised about the model's own trajectory.
-    pure subroutine forward_step(run, dt, forcing, x, after)
-        integer, value :: run
-        real(dp), value :: dt, forcing
-        real(dp), intent(in) :: x(lanes, low:run + halo)
-        real(dp), intent(out) :: after(lanes, low:run + halo)
-
-        real(dp), dimension(lanes, low:tile + halo) :: a, b, c
-        integer :: skip, m, i, k
-
-        do skip = 0, run - 1, tile
-            m = min(tile, run - skip)
-            call find_stages(-1, m + 1, dt, forcing, x(1, skip + low), a, b, c)
-            do i = 1, m
-                do k = 1, lanes
-                    after(k, skip + i) = &
-                        combined(x(k, skip + i), a(k, i), b(k, i), c(k, i), dt / 6, &
-                                 rate(forcing, c(k, i - 2), c(k, i - 1), c(k, i), c(k, i + 1)))
-                end do
-            end do
-        end do
-    end subroutine forward_step
 
     !> M v or M^T v outside the halo, with M the Jacobian of the step from x.
     pure subroutine linear_step(run, dt, forcing, transposed, x, v, after)

@@ -46,7 +46,7 @@ class Score(NamedTuple):
     method: Method
     published: float
 
-    def measure(self, seeds: int = 3, cycles: int = 2000) -> float:
+    def measure(self, seeds: int = 7, cycles: int = 2000) -> float:
         """Return the median over seeds: filters tuned this finely lose the truth now and then."""
         errors = []
         for seed in range(seeds):
