@@ -18,7 +18,10 @@ def _load(build: str) -> ModuleType:
 def runnable_builds() -> list[str]:
     """Return the installed builds that this CPU can run, the fastest last."""
     levels = range(3, _load("baseline").cpu_level + 1)
-    return ["baseline", *(f"x86-64-v{k}" for k in levels if find_spec(f"pyda.kernels._x86_64_v{k}"))]
+    return [
+        "baseline",
+        *(f"x86-64-v{k}" for k in levels if find_spec(f"pyda.kernels._x86_64_v{k}")),
+    ]
 
 
 def choose_build(requested: str | None, runnable: list[str]) -> str:
