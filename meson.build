@@ -46,6 +46,7 @@ kernels = files(
   'src/fortran/pod.f90',
   'src/fortran/products.f90',
   'src/fortran/regression.f90',
+  'src/fortran/rotation.f90',
   'src/fortran/schur.f90',
   'src/fortran/shallow_tendency.f90',
   'src/fortran/shallow_water.f90',

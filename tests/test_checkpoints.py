@@ -171,7 +171,7 @@ def test_a_folder_of_the_users_or_one_in_use_is_refused(tmp_path):
     def again(*_):
         pyda.assimilate(SMALL, pyda.Var3D(), checkpoint=tmp_path / "run")
 
-    with pytest.raises(ValueError, match="another run is using"):
+    with pytest.raises(OSError, match="another run is using"):
         pyda.assimilate(SMALL, pyda.Var3D(), checkpoint=tmp_path / "run", callback=again)
     with pytest.raises(ValueError, match="holds other files"):
         pyda.assimilate(SMALL, pyda.Var3D(), checkpoint=tmp_path)

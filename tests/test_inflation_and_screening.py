@@ -97,3 +97,9 @@ def test_bounds_hold_for_the_model_the_operator_and_the_result(kind):
 def test_bad_settings(settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pyda.analyze(ENSEMBLE, SEEN, pyda.ETKF(**settings))
+
+
+def test_relaxation_leaves_alone_an_entry_whose_members_are_all_equal():
+    seen = pyda.Observation(values=[1e20], cov=1e-40)
+    method = pyda.ETKF(inflation=pyda.RelaxToPriorSpread(0.5))
+    np.testing.assert_allclose(pyda.analyze([[-1.0], [0.0], [1.0]], seen, method), 1e20)

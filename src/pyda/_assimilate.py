@@ -128,16 +128,15 @@ def assimilate(
         stack.enter_context(kernels.serial_blas())
         whole.on_forecast = stack.enter_context(_progress_bar(whole.times, progress))
         end = cycle(method, whole, prior, reduced._dropped, restore, books, rng)
-        total = books.total()
+        total, innovations = books.total()
 
     outcome = combine(total.outcomes, method._steps)
-    warning = (
-        "" if method._recovered(outcome) else divergence(problem.times, total.innovations.chi2)
-    )
+    warning = "" if method._recovered(outcome) else divergence(problem.times, innovations.chi2)
     if warning:
         warnings.warn(warning, DivergenceWarning, stacklevel=2)
     notes = [outcome.message, warning]
-    if np.isnan(total.spread[:, land.kept[0] if land else 0]).any():
+    # Only the ends are looked at, since the rest may be on disk.
+    if np.isnan(total.spread[[0, -1], land.kept[0] if land else 0]).any():
         notes.append("At this size the spread needs members, and is NaN.")
     if end.failures:
         notes.append(f"Members dropped after failing: {len(end.failures)}.")
@@ -151,7 +150,7 @@ def assimilate(
         cost=outcome.cost,
         model_runs=math.ceil(round(end.runs, 6)),
         history=outcome.history,
-        innovations=total.innovations,
+        innovations=innovations,
         condition_numbers=np.array(total.conditions),
         failures=tuple(end.failures),
         ensembles=tuple(total.ensembles) if keep_ensembles else None,

@@ -113,14 +113,14 @@ def call_on_batch(
         )
     if not pure and result is not given:
         result = result.copy()
-    single = getattr(returned, "dtype", None) == np.float32
-    return result, float(np.finfo(np.float32 if single else np.float64).eps)
+    single = getattr(getattr(returned, "dtype", None), "type", None) is np.float32
+    return result, 2.0**-23 if single else 2.0**-52
 
 
 def require_finite(result: Array, name: str, span: tuple[float, ...]) -> Array:
     """Return the `result` of a call, or name the first member in it that is not finite."""
     finite = np.isfinite(result)
-    if not finite.all():
+    if not _checks.all_true(finite):
         member, entry = divmod(int(np.argmin(finite)), result.shape[1])
         problem = f"returned {result[member, entry]} for member {member} (entry {entry})"
         raise _failure(name, problem, member, span)

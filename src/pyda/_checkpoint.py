@@ -4,12 +4,11 @@ import hashlib
 import json
 import os
 import shutil
-import sys
 import time
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, astuple
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
@@ -37,14 +36,7 @@ def opened(folder: Path, identity: dict[str, str], n: int) -> Iterator["Checkpoi
     folder.mkdir(parents=True, exist_ok=True)
     if not (folder / _LOCK).exists() and any(folder.iterdir()):
         raise ValueError(f"checkpoint: {folder} holds other files; give a new or an empty folder")
-    with (folder / _LOCK).open("a") as lock:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise ValueError(f"checkpoint: another run is using {folder}") from None
+    with _files.locked(folder / _LOCK):
         yield Checkpoint(folder, identity, n)
 
 
@@ -73,8 +65,6 @@ class Checkpoint(Books):
         for name, size in self._sizes().items():
             if size > header["sizes"][name]:
                 os.truncate(self._folder / name, header["sizes"][name])
-        for leftover in self._folder.glob("**/.pyda-*.partial"):
-            shutil.rmtree(leftover, ignore_errors=True)
         self._journal_used = (self._folder / _JOURNAL).exists()
         start.rng.bit_generator.state = header["rng"]
         mean, ensemble = arrays.pop("mean", None), arrays.pop("ensemble", None)
@@ -85,7 +75,7 @@ class Checkpoint(Books):
     def add(self, piece: Piece, position: Position, *, last: bool) -> None:
         """Append a piece, and save the position if enough work has been done since the last."""
         record = {
-            "innovations": {name: row.tolist() for name, row in asdict(piece.innovations).items()},
+            "innovations": {name: row.tolist() for name, row in vars(piece.innovations()).items()},
             "conditions": [float(number) for number in piece.conditions],
             "outcomes": [
                 vars(o) | {"history": list(map(astuple, o.history))} for o in piece.outcomes
@@ -105,7 +95,7 @@ class Checkpoint(Books):
             shutil.rmtree(self._folder / _JOURNAL, ignore_errors=True)
             self._journal_used = False
 
-    def total(self) -> Piece:
+    def total(self) -> tuple[Piece, Innovations]:
         """Return the whole run, with the mean and the spread mapped from their files."""
         with (self._folder / _RECORDS).open(encoding="utf-8") as file:
             records = [json.loads(line) for line in file]
@@ -113,15 +103,13 @@ class Checkpoint(Books):
             np.memmap(self._folder / name, "<f8", "c").reshape(-1, self._n)
             for name in (_MEAN, _SPREAD)
         )
-        return Piece(
+        whole = Piece(
             mean=mean,
             spread=spread,
-            innovations=Innovations.join(
-                Innovations(**record["innovations"]) for record in records
-            ),
             conditions=[number for record in records for number in record["conditions"]],
             outcomes=[_outcome(**fields) for record in records for fields in record["outcomes"]],
         )
+        return whole, Innovations.join(Innovations(**record["innovations"]) for record in records)
 
     def remembering(self, model: Model) -> Model:
         """Return the model, with its slow calls kept in the journal."""

@@ -34,11 +34,15 @@ class Piece:
 
     mean: Array
     spread: Array
-    innovations: Innovations
     conditions: list[float]
     outcomes: list[Outcome]
     departures: list[Departure | None] = field(default_factory=list)
+    dropped: list[int] = field(default_factory=list)
     ensembles: list[Array | None] = field(default_factory=list)
+
+    def innovations(self) -> Innovations:
+        """Return the statistics of the departures."""
+        return summarize(self.departures, self.dropped)
 
 
 class Books:
@@ -55,18 +59,19 @@ class Books:
         """Keep a piece, after which the run stands at `position`."""
         self._pieces.append(piece)
 
-    def total(self) -> Piece:
-        """Return all the pieces joined."""
+    def total(self) -> tuple[Piece, Innovations]:
+        """Return all the pieces joined, and their statistics."""
         pieces = self._pieces
-        return Piece(
+        whole = Piece(
             mean=np.concatenate([piece.mean for piece in pieces]),
             spread=np.concatenate([piece.spread for piece in pieces]),
-            innovations=Innovations.join(piece.innovations for piece in pieces),
             conditions=[item for piece in pieces for item in piece.conditions],
             outcomes=[item for piece in pieces for item in piece.outcomes],
             departures=[item for piece in pieces for item in piece.departures],
+            dropped=[item for piece in pieces for item in piece.dropped],
             ensembles=[item for piece in pieces for item in piece.ensembles],
         )
+        return whole, whole.innovations()
 
 
 def cycle(
@@ -97,10 +102,10 @@ def cycle(
         piece = Piece(
             mean=restore(part.mean[new]),
             spread=restore(part.spread[new]),
-            innovations=summarize(departures, dropped[done : done + len(departures)]),
             conditions=(part.conditions or [math.nan] * len(window))[new],
             outcomes=[part.outcome] if part.analyses is None else part.analyses,
             departures=departures,
+            dropped=dropped[done : done + len(departures)],
             ensembles=[item if item is None else restore(item) for item in ensembles[new]],
         )
         # A filter's windows are only for the books, so its runs are counted over the whole.

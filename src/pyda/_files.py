@@ -1,6 +1,8 @@
 """Writing files so that a reader sees the whole of one or none of it."""
 
 import os
+import shutil
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,6 +18,22 @@ def require_absent(paths: Iterable[Path], *, overwrite: bool) -> None:
             raise FileExistsError(
                 f"{path} exists: choose another name, or allow it with --overwrite"
             )
+
+
+@contextmanager
+def locked(lock: Path) -> Iterator[None]:
+    """Keep other runs out of the folder of the file `lock`, and clear what a killed one left."""
+    with lock.open("a") as file:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise BlockingIOError(f"another run is using {lock.parent}") from None
+        for leftover in lock.parent.glob(".pyda-*.partial"):
+            shutil.rmtree(leftover, ignore_errors=True)
+        yield
 
 
 @contextmanager

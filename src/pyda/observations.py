@@ -153,7 +153,8 @@ class Batch:
             state._require_same_space(part.locations)
             return part.locations
         if isinstance(part.operator, Selection):
-            return state[part.operator.indices]
+            whole = part.operator.width == part.values.size
+            return state if whole else state[part.operator.indices]
         raise ValueError(
             f"localization needs the locations of the observation at time {self.time:g}, whose "
             "operator is a matrix or a function: give Observation(..., locations=...)"
@@ -184,8 +185,9 @@ class Batch:
 
     def observe(self, states: Array) -> Array:
         """Return what the states, shape (members, n), would give, finite or not."""
-        parts = [operator(states) for operator in self.operators]
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
+        if len(self.operators) == 1:
+            return self.operators[0](states)
+        return np.hstack([operator(states) for operator in self.operators])
 
     def predict(self, states: Array) -> Array:
         """Return what the states would give, or name the member for which that fails."""

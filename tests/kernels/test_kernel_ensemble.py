@@ -83,3 +83,15 @@ def test_any_weights_can_be_applied(rng):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("members", [2, 3, 9])
+def test_random_rotations_keep_the_moments_and_are_uniform(members):
+    rng, identity = np.random.default_rng(0), kernels.Transform.identity(members)
+    draws = np.array([identity._rotated(rng).matrix for _ in range(4000)])
+    np.testing.assert_allclose(draws @ draws.mT - np.eye(members), 0, atol=1e-14)
+    np.testing.assert_allclose(draws.sum(axis=1), 1, atol=1e-14)
+    # Under the uniform measure on the orthogonal group, the trace has mean 0 and variance 1.
+    traces = np.trace(draws, axis1=1, axis2=2) - 1
+    np.testing.assert_allclose([traces.mean(), traces.var()], [0, 1], atol=0.1)
+    np.testing.assert_allclose(draws.mean(axis=0), 1 / members, atol=0.04)

@@ -3,7 +3,7 @@ module transform_api
     use, intrinsic :: iso_c_binding, only: c_associated, c_double, c_int64_t, c_loc
     implicit none (type, external)
     private
-    public :: dense, factored
+    public :: dense, factored, rotated
 
 contains
 
@@ -44,5 +44,18 @@ contains
             call apply_transform(basis, guarded, threads, states, status, source, factors)
         end if
     end subroutine factored
+
+    subroutine rotated(k, draws, weights, noise, matrix, status)
+        use pyda_rotation, only: rotate
+        !f2py threadsafe
+        !f2py intent(hide) k, draws
+        integer(c_int64_t), intent(in) :: k, draws
+        real(c_double), intent(in) :: weights(k, k), noise(draws)
+        real(c_double), intent(out) :: matrix(k, k)
+        integer, intent(out) :: status
+
+        matrix = weights
+        call rotate(noise, matrix, status)
+    end subroutine rotated
 
 end module transform_api

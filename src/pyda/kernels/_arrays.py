@@ -6,20 +6,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pyda._checks import Array, real_array, require
+from pyda._checks import Array, require
 from pyda.kernels._extension import NOT_FINITE, check
 
 # Float64, or float32 where the caller's ensemble is.
 States: TypeAlias = NDArray[Any]
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
-
-
-def float64(name: str, value: ArrayLike) -> Array:
-    """Return `real_array(name, value)`, at less cost when there is nothing to convert."""
-    if type(value) is np.ndarray and value.dtype is _FLOAT64 and value.flags.c_contiguous:
-        return value
-    return real_array(name, value)
 
 
 def result_type(value: ArrayLike) -> np.dtype[Any]:

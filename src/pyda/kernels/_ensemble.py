@@ -2,8 +2,8 @@
 
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, ensemble_shape, number
-from pyda.kernels._arrays import States, float64, map_members, result_type
+from pyda._checks import Array, ensemble_shape, number, real_array
+from pyda.kernels._arrays import States, map_members, result_type
 from pyda.kernels._extension import check, extension
 from pyda.kernels._threads import get_threads, serial_blas
 
@@ -121,7 +121,7 @@ def anomaly_products(a: ArrayLike, b: ArrayLike | None = None) -> Array:
 
 def as_ensemble(name: str, value: ArrayLike) -> Array:
     """Return `value` as a C-ordered float64 array of shape (members, n)."""
-    array = float64(name, value)
+    array = real_array(name, value)
     ensemble_shape(name, array.shape)
     return array
 

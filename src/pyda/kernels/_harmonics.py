@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pyda._checks import Array, integer, require
-from pyda.kernels._arrays import float64
+from pyda._checks import Array, integer, real_array, require
 from pyda.kernels._extension import NOT_FINITE, check, extension
 from pyda.kernels._threads import get_threads
 
@@ -152,7 +151,7 @@ class SphericalHarmonics:
         """Transform one argument as scalars, or two as winds."""
         spectral, grid = self.degrees.shape, self.lat.shape + self.lon.shape
         before, after = (spectral, grid) if synthesis else (grid, spectral)
-        convert, dtype = (_complex128, np.float64) if synthesis else (float64, np.complex128)
+        convert, dtype = (_complex128, np.float64) if synthesis else (real_array, np.complex128)
         sources = {name: convert(name, value) for name, value in arguments.items()}
         batch = self._batch_shape(sources, before)
         results: list[NDArray[Any]] = [np.empty(batch + after, dtype) for _ in sources]
@@ -198,5 +197,5 @@ def _tables(truncation: int) -> tuple[Array, int]:
 def _complex128(name: str, value: ArrayLike) -> Coefficients:
     """Return `value` as a C-ordered complex array, with NaN for masked entries."""
     if not np.iscomplexobj(value):
-        return float64(name, value).astype(np.complex128)
+        return real_array(name, value).astype(np.complex128)
     return np.asarray(np.ma.filled(value, np.nan), np.complex128, order="C")

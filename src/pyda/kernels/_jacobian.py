@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pyda._checks import Array, finite_array
-from pyda.kernels._arrays import float64
+from pyda._checks import Array, finite_array, real_array
 from pyda.kernels._extension import check, extension
 from pyda.kernels._threads import get_threads
 
@@ -95,7 +94,7 @@ class SparseJacobian:
         return self._pattern.columns[:, : self._values.shape[1]] - 1
 
     def _multiply(self, rows: ArrayLike, inputs: int, outputs: int, *, transposed: bool) -> Array:
-        source = float64("rows", rows)
+        source = real_array("rows", rows)
         if source.ndim != 2 or source.shape[1] != inputs:
             raise ValueError(f"rows must have shape (k, {inputs}), not {source.shape}")
         result = np.empty((len(source), outputs))

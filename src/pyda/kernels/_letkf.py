@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, finite_array
+from pyda._checks import Array, finite_array, real_array
 from pyda._checks import variances as positive_variances
-from pyda.kernels._arrays import States, float64, reject_members, result_type
+from pyda.kernels._arrays import States, reject_members, result_type
 from pyda.kernels._extension import NOT_FINITE, check, extension
 from pyda.kernels._sweep import Weights, as_states, sweep
 
@@ -73,7 +73,7 @@ def _whiten(
     members: int, predicted: ArrayLike, values: ArrayLike, variances: ArrayLike
 ) -> tuple[Array, Array, float]:
     """Return the whitened anomalies, of shape (padded members, m), the innovation and its norm."""
-    predicted, values = float64("predicted", predicted), float64("values", values)
+    predicted, values = real_array("predicted", predicted), real_array("values", values)
     variances = positive_variances("variances", variances)
     if values.ndim != 1:
         raise ValueError(f"values must be a vector, but has shape {values.shape}")

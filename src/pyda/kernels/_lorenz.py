@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, integer, number
-from pyda.kernels._arrays import States, float64, result_type
+from pyda._checks import Array, integer, number, real_array
+from pyda.kernels._arrays import States, result_type
 from pyda.kernels._extension import check, extension
 from pyda.kernels._threads import get_threads
 
@@ -41,7 +41,7 @@ def lorenz96(states: ArrayLike, dt: float, steps: int, forcing: float = 8.0) -> 
     >>> kernels.lorenz96([8.0, 8.0, 8.0, 8.0], dt=0.05, steps=10)
     array([8., 8., 8., 8.])
     """
-    initial = float64("states", states)
+    initial = real_array("states", states)
     if initial.ndim not in (1, 2) or initial.shape[-1] < 4:
         raise ValueError(
             f"states must have shape (members, n) or (n,) with n at least 4, not {initial.shape}"
@@ -82,7 +82,7 @@ def lorenz63(
     >>> kernels.lorenz63([1.0, 1.0, 1.0], dt=0.01, steps=100).round(2)
     array([-9.38, -8.36, 29.36])
     """
-    initial = float64("states", states)
+    initial = real_array("states", states)
     if initial.ndim not in (1, 2) or initial.shape[-1] != 3:
         raise ValueError(f"states must have shape (members, 3) or (3,), not {initial.shape}")
     dt, steps = number("dt", dt), integer("steps", steps, 0)

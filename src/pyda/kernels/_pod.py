@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, finite_array, fraction
-from pyda.kernels._arrays import States, float64, result_type
+from pyda._checks import Array, finite_array, fraction, real_array
+from pyda.kernels._arrays import States, result_type
 from pyda.kernels._extension import NOT_FINITE, check, extension
 from pyda.kernels._threads import get_threads, serial_blas
 
@@ -35,7 +35,7 @@ def pod(snapshots: ArrayLike, energy: float = 1.0) -> tuple[States, Array]:
     >>> modes, singular_values
     (array([[0.6, 0.8, 0. ]]), array([5.]))
     """
-    rows = float64("snapshots", snapshots)
+    rows = real_array("snapshots", snapshots)
     if rows.ndim != 2 or rows.size == 0:
         raise ValueError(f"snapshots must have shape (k, n), both at least 1, not {rows.shape}")
     energy, threads = fraction("energy", energy), get_threads()

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pyda._checks import Array, finite_array, integer, require
-from pyda.kernels._arrays import float64
+from pyda._checks import Array, finite_array, integer, real_array, require
 from pyda.kernels._ensemble import as_ensemble
 from pyda.kernels._extension import NOT_FINITE, check, extension
 from pyda.kernels._jacobian import LANES, Pattern, SparseJacobian
@@ -115,7 +114,7 @@ class LocalRegression:
         -------
         Fit
         """
-        responses = float64("differences", differences)
+        responses = real_array("differences", differences)
         if responses.shape != self._shape:
             raise ValueError(f"differences must have shape {self._shape}, not {responses.shape}")
         api, slices, threads = extension.regression_api, self._pattern.slices, get_threads()

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pyda._checks import Array, ensemble_shape, require
-from pyda.kernels._arrays import States, float64, map_members
+from pyda._checks import Array, ensemble_shape, real_array, require
+from pyda.kernels._arrays import States, map_members
 from pyda.kernels._extension import NOT_FINITE, SUCCESS, check, extension
 from pyda.kernels._threads import get_threads, serial_blas
 
@@ -49,7 +49,7 @@ Weights: TypeAlias = "Block | Iterable[Block]"
 
 def as_states(ensemble: ArrayLike) -> Array:
     """Return an ensemble or a trajectory as float64."""
-    states = float64("ensemble", ensemble)
+    states = real_array("ensemble", ensemble)
     ensemble_shape("ensemble", states.shape[1:] if states.ndim == 3 else states.shape)
     return states
 
@@ -61,7 +61,7 @@ def sparse_rows(block: Block, m: int) -> tuple[NDArray[np.int64], NDArray[np.int
     if block.shape[1:] != (m,):
         raise ValueError(f"weights must have shape (sites, {m}), not {block.shape}")
     indptr, indices = _int64("indptr", block.indptr), _int64("indices", block.indices)
-    data = float64("weights", block.data)
+    data = real_array("weights", block.data)
     if indptr.shape == (block.shape[0] + 1,) and data.shape == indices.shape:
         if len(data) == 0 and not indptr.any():
             return indptr, indices, data

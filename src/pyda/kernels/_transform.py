@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, finite_array, integer, require
-from pyda.kernels._arrays import States, float64, map_members, result_type
-from pyda.kernels._extension import extension
+from pyda._checks import Array, finite_array, integer, real_array, require
+from pyda.kernels._arrays import States, map_members, result_type
+from pyda.kernels._extension import check, extension
 from pyda.kernels._threads import get_threads, serial_blas
 
 # Relative to a row's absolute sum: far above rounding, far below a real mistake.
@@ -136,6 +136,14 @@ class Transform:
             raise ValueError("the product of the transforms overflows")
         return product
 
+    def _rotated(self, rng: np.random.Generator) -> "Transform":
+        """Return this transform, then a uniformly random rotation that keeps the mean."""
+        weights = self._weights if self._coefficients is None else self.matrix
+        noise = rng.standard_normal(len(weights) * (len(weights) - 1) // 2)
+        matrix, status = extension.transform_api.rotated(weights.T, noise)
+        check(status)
+        return Transform._trusted(matrix.T)
+
     def __repr__(self) -> str:
         form = "dense" if self._coefficients is None else f"identity + rank {len(self._weights)}"
         return f"<Transform of {self.members} members, {form}>"
@@ -189,7 +197,7 @@ def _apply(
     out: States | None,
 ) -> States:
     """Call a routine of transform_api, whose `companion` is the row sums or the coefficients."""
-    states = float64("ensemble", ensemble)
+    states = real_array("ensemble", ensemble)
     members = weights.shape[1]
     if states.ndim not in (2, 3) or states.shape[-2] != members:
         raise ValueError(

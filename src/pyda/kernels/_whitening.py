@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
-from pyda._checks import Array, Indices, cholesky_factor, observed_values, variances
-from pyda.kernels._arrays import float64, reject_members
+from pyda._checks import Array, Indices, cholesky_factor, observed_values, real_array, variances
+from pyda.kernels._arrays import reject_members
 
 
 class Whitener(Protocol):
@@ -51,7 +51,7 @@ def independent_observations(
             white = solve_triangular(errors, rows.T, lower=True, check_finite=False).T
         else:
             white = errors.whiten(rows)
-    white = float64("the result of cov.whiten", white)
+    white = real_array("the result of cov.whiten", white)
     if white.shape != rows.shape:
         raise ValueError(f"cov.whiten returned shape {white.shape} for rows of shape {rows.shape}")
     return white[:-1], white[-1], np.ones(len(values))
@@ -65,7 +65,7 @@ def reject_predictions(predicted: ArrayLike, values: ArrayLike) -> None:
 
 def _checked(predicted: ArrayLike, values: ArrayLike) -> tuple[Array, Array, Indices | None]:
     """Return predictions (members, m), values (m,), and which are present unless all are."""
-    rows, observed, kept = float64("predicted", predicted), float64("values", values), None
+    rows, observed, kept = real_array("predicted", predicted), real_array("values", values), None
     if observed.ndim != 1 or np.count_nonzero(np.isfinite(observed)) < len(observed):
         observed = observed_values("values", observed)
         kept = np.flatnonzero(~np.isnan(observed))
@@ -90,7 +90,7 @@ def _errors(cov: CovarianceLike, m: int, kept: Indices | None) -> Array | Whiten
             raise ValueError(f"cov has size {whitener.size}, but there are {m} values")
         return whitener if kept is None or count == 0 else whitener.restrict(kept)
 
-    array = float64("cov", cov)
+    array = real_array("cov", cov)
     if array.shape not in ((), (m,), (m, m)):
         raise ValueError(
             f"cov must be a scalar or have shape ({m},) or ({m}, {m}), not {array.shape}"

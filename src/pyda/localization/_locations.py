@@ -143,7 +143,8 @@ class Locations(ABC):
         parts = list(parts)
         if not parts:
             raise ValueError("there are no locations to concatenate")
-        for part in parts:
+        require_locations("each part", parts[0])
+        for part in parts[1:]:
             require_locations("each part", part)
             parts[0]._require_same_space(part)
         if len(parts) == 1:
@@ -151,6 +152,8 @@ class Locations(ABC):
         return parts[0]._like(np.concatenate([part._table for part in parts]))
 
     def _require_same_space(self, other: "Locations") -> None:
+        if other is self:
+            return
         require_locations("other", other)
         if self._space != other._space:
             raise ValueError(

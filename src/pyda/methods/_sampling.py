@@ -56,15 +56,9 @@ def ensemble_from_root(mean: Array, root: Array, members: int, rng: Generator) -
 
 def random_rotation(members: int, rng: Generator) -> kernels.Transform:
     """Return a uniformly random rotation of the members that keeps their mean and covariance."""
-    rotation = np.eye(members)
-    rotation[1:, 1:] = orthonormalize(rng.standard_normal((members - 1, members - 1)))
-    reflection = _reflection(members)
-    return kernels.Transform._trusted(reflection @ rotation @ reflection)
+    return _dense_identity(members)._rotated(rng)
 
 
 @lru_cache(maxsize=1)
-def _reflection(members: int) -> Array:
-    """Return the reflection that swaps the first axis with the mean's."""
-    normal = np.full(members, -(members**-0.5))
-    normal[0] += 1
-    return np.asarray(np.eye(members) - np.outer(normal, normal / normal[0]))
+def _dense_identity(members: int) -> kernels.Transform:
+    return kernels.Transform(np.eye(members))

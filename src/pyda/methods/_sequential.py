@@ -59,7 +59,7 @@ class Run:
     def record(self, departure: Departure, batch: Batch, analysis: Array) -> None:
         """Keep this time's departure, with the values' residual from the state `analysis`."""
         residual = batch.values - batch.observe(analysis[None])[0]
-        self.departures[self.index] = departure._replace(residual=residual)
+        self.departures[self.index] = Departure(*departure[:3], residual, departure.used)
 
     def estimate(self, mean: Array, spread: Array, ensemble: Array) -> Estimate:
         """Return the answer, with the verdict on any minimisations."""
@@ -149,7 +149,7 @@ class Sequential(Method):
             predicted = predicted if accepted is batch else predicted[:, departure.used]
             update = self._update(ensemble, predicted, accepted, run)
             run.inflater.after(ensemble, departure)
-        run.record(departure, batch, run.confine(ensemble).mean(axis=0))
+        run.record(departure, batch, kernels.moments(run.confine(ensemble))[0])
         return update
 
 

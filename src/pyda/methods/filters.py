@@ -120,6 +120,10 @@ class ETKF(Sequential):
         _checks.flag("rotate", self.rotate)
 
     def _update(self, ensemble: Array, predicted: Array, batch: Batch, run: Run) -> None:
+        if self.rotate and run.localizer is None:  # one pass over the ensemble serves both
+            update = kernels.etkf_transform(predicted, batch.values, batch.kernel_cov)
+            update._rotated(run.rng).apply(ensemble, out=ensemble)
+            return
         square_root_update(ensemble, predicted, batch.values, batch, run.localizer)
         if self.rotate:
             random_rotation(len(ensemble), run.rng).apply(ensemble, out=ensemble)

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
+from scipy.linalg import lapack
 
-from pyda import _checks
+from pyda import _checks, kernels
 from pyda._calls import ModelError
 from pyda._checks import Array
 from pyda._status import Iteration, Status
@@ -129,20 +130,19 @@ class IEnKS(StrongMethod):
         window, count = snapshots.window, snapshots.root_count
         mean = snapshots.states[0].mean(axis=0)
         anomalies = snapshots.states[0] - mean
-        weights, unshrink = np.zeros(len(anomalies)), np.eye(len(anomalies))
+        weights = np.zeros(len(anomalies))
         misfit, changes = snapshots.misfits()
         history: list[Iteration] = []
         fraction, previous = 1.0, math.inf
         status, message = Status.MAX_ITERATIONS, _messages.out_of_iterations()
         for iteration in range(1, (self.max_iterations or 30) + 1):
-            changes = unshrink @ changes
-            axes, singular, images = np.linalg.svd(changes, full_matrices=False)
-            root = np.hypot(1, singular)
-            shrink, unshrink = (
-                np.eye(len(axes)) + axes * (f - 1) @ axes.T for f in (1 / root, root)
-            )
-            scaled = shrink @ weights + axes @ (singular / root * (images @ misfit))
-            remaining, step = float(scaled @ scaled) / 2, -shrink @ scaled
+            # The ETKF of the linearised problem gives both the minimum and the posterior's root.
+            target = weights @ changes - misfit
+            matrix = kernels.etkf_transform(count * changes, target, 1.0).matrix
+            shift = (matrix.sum(axis=0) - 1) / len(matrix)
+            shrink, step = matrix - shift, count * shift - weights
+            image = step @ changes
+            remaining = float(step @ step + image @ image) / 2
             fraction, previous = fraction / 2 if remaining > previous else fraction, remaining
 
             for trials in range(1, _MOST_HALVINGS + 1):
@@ -169,4 +169,5 @@ class IEnKS(StrongMethod):
             if remaining <= self.tolerance * misfit.size:
                 status, message = Status.CONVERGED, _messages.converged(remaining)
                 break
+            changes = lapack.dgesv(shrink, changes)[2]  # back to the prior's axes
         return snapshots, weights, Outcome(status=status, message=message, history=tuple(history))

@@ -132,7 +132,8 @@ class Inflater:
             return
         mean, spread = kernels.moments(ensemble)
         wanted = np.minimum(spread + self._alpha * (self._forecast_spread - spread), self._ceiling)
-        growth = np.divide(wanted, spread, out=np.ones_like(spread), where=wanted > spread) - 1
+        widened = (wanted > spread) & (spread > 0)  # bounds may leave the members all equal
+        growth = np.divide(wanted, spread, out=np.ones_like(spread), where=widened) - 1
         for member in ensemble:
             member[:] += growth * (member - mean)
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pyda._calls import ModelError
 from pyda._checks import Array, finite_array, integer, positive, real_array
 from pyda.kernels import SphericalHarmonics
-from pyda.kernels._arrays import States, float64
+from pyda.kernels._arrays import States
 from pyda.kernels._harmonics import Coefficients
 from pyda.kernels._lorenz import like
 from pyda.kernels._shallow_water import Dynamics
@@ -176,7 +176,7 @@ class ShallowWater:
         >>> model.unpack(state)["u"].shape
         (64, 128)
         """
-        array = float64("states", states)
+        array = real_array("states", states)
         if array.shape[-1:] != (self.n,):
             raise ValueError(f"states must have shape (..., {self.n}), not {array.shape}")
         fields = array.reshape(*array.shape[:-1], len(FIELDS), *self._shape)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, number
-from pyda.kernels._arrays import States, float64
+from pyda._checks import Array, number, real_array
+from pyda.kernels._arrays import States
 from pyda.kernels._lorenz import advance, like
 from pyda.kernels._lorenz_linear import Linearization
 
@@ -54,7 +54,7 @@ def differentiate(
     transposed: bool,
 ) -> States:
     """Apply the Jacobian of `integrate` at `state`, or its transpose, to each of `vectors`."""
-    n, initial = linearization.n, float64("state", state)
+    n, initial = linearization.n, real_array("state", state)
     if initial.shape != (n,):
         raise ValueError(f"state must have shape ({n},), not {initial.shape}")
     given = state_rows("gradients" if transposed else "perturbations", vectors, n)
@@ -66,7 +66,7 @@ def differentiate(
 
 def state_rows(name: str, value: ArrayLike, n: int) -> Array:
     """Return `value` as float64, of shape (members, n) or (n,)."""
-    rows = float64(name, value)
+    rows = real_array(name, value)
     if rows.ndim not in (1, 2) or rows.shape[-1] != n:
         raise ValueError(f"{name} must have shape (members, {n}) or ({n},), not {rows.shape}")
     return rows

@@ -3,8 +3,6 @@
 import errno
 import json
 import platform
-import shutil
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,16 +27,7 @@ _SLAB = 1 << 20  # numbers that are copied at once
 def claimed(folder: Path) -> Iterator[None]:
     """Make the folder, keep other processes out of it, and clear what a killed one left."""
     folder.mkdir(parents=True, exist_ok=True)
-    with (folder / _LOCK).open("a") as lock:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise BlockingIOError(f"another run is using {folder}") from None
-        for leftover in folder.glob(".pyda-*.partial"):
-            shutil.rmtree(leftover, ignore_errors=True)
+    with _files.locked(folder / _LOCK):
         yield
 
 
