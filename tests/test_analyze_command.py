@@ -85,7 +85,7 @@ def test_the_real_ensemble_case(public):
 
 
 SONDES = "--observations stations/temp_20081208T12.csv --time-window any"
-STATIC = "--std 8 --length-scale 150km"
+STATIC = "--std 8 --length-scale 100km --withhold 0.7"
 HEIGHTS = "--level 500hPa --observed z_m2s2=HGT --scale 0.10197"
 REPORTS = "--observations stations/95031812_sao.cdf --time-window any --offset 273.15 --error 1"
 
@@ -221,7 +221,9 @@ def start(prelude=""):
     return subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True)
 
 
-@pytest.mark.parametrize("file_format", ["NETCDF4", "NETCDF3_CLASSIC"])
+@pytest.mark.parametrize(
+    "file_format", ["NETCDF3_CLASSIC", pytest.param("NETCDF4", marks=pytest.mark.slow)]
+)
 def test_a_full_disk_keeps_the_earlier_result(folder, file_format):
     forecast(members=60).to_netcdf("in.nc", format=file_format)
     assert run(USUAL) == 0

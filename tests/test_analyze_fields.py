@@ -184,6 +184,34 @@ def test_observations_at_another_time_are_not_used_unasked():
         assert set(analyze(prior, seen, time_window=window).observations.fate) == {"used"}
 
 
+def test_a_forecast_is_valid_at_its_start_plus_its_period():
+    prior, seen = forecast("time"), table(time="2020-02-28T15:00")
+    steps = prior.rename(time="step").assign_coords(
+        step=("step", [6, 18, 30], {"standard_name": "forecast_period", "units": "hours"}),
+        time=((), np.datetime64("2020-02-27T18:00"), {"standard_name": "forecast_reference_time"}),
+    )
+    assert_allclose(analyze(steps, seen).ensemble.t, analyze(prior, seen).ensemble.t)
+
+
+@pytest.mark.parametrize(("date", "kept"), [("2020-02-28", [0, 1]), ("2020-02-28T12:00..", [1, 2])])
+def test_times_are_chosen_by_date(date, kept):
+    result = analyze(forecast("time"), table(time="2020-02-28T12:00"), select={"time": date})
+    assert_array_equal(result.ensemble.time, AXES["time"][kept])
+
+
+def test_stated_ranges_are_made_true_of_the_analysis():
+    prior = forecast()
+    prior.t.attrs |= {"valid_range": [200.0, 290.0], "actual_range": [270.0, 290.0]}
+    t = analyze(prior, table(value=295.0)).ensemble.t
+    assert t.max() > 290
+    assert_array_equal([t.valid_range, t.actual_range], [[200, t.max()], [t.min(), t.max()]])
+
+
+def test_other_stated_units_are_remarked_on():
+    assert "are in knots" in analyze(forecast(), table(units="knots")).summary()
+    assert "are in" not in analyze(forecast(), table(units="Kelvin")).summary()
+
+
 @pytest.mark.parametrize(
     ("units", "calendar", "date", "position"),
     [
@@ -269,6 +297,7 @@ def test_members_can_be_chosen_or_left_out(choice):
         (forecast(), table(), {"select": {"lat": 41}}, "'lat' has no value 41"),
         (forecast() * 0 + 280, table(), {}, "members are identical"),
         (forecast().assign(q=forecast().t), table(), {}, "which of t, q"),
+        (forecast().where(lambda data: data.member != 4), table(), {}, "--exclude member=@4"),
         (forecast("level"), table(), {}, "no pressure"),
         (forecast("time"), table(), {}, "--select time"),
         (forecast().expand_dims(depth=[5, 15]), table(), {}, "--select depth"),

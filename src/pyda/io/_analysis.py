@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyda import _files
+from pyda.io._datasets import joined
 from pyda.io._output import Destination, failure, write_netcdf
 from pyda.io._tables import write_table
-from pyda.io._values import joined
 
 if TYPE_CHECKING:
     import pandas as pd

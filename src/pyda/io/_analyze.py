@@ -139,6 +139,8 @@ def analyze(
             raise ValueError(
                 f"3D-Var takes one field: choose among {', '.join(units)} with --variable"
             )
+        if chosen._taper and chosen._taper.vertical and not any(f.levels for f in layout.fields):
+            raise ValueError("a vertical cutoff needs pressure levels, but no field has any")
         require_room(layout, 0)
         layout.require_alike()
         table = read_observations(

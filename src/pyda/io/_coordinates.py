@@ -81,6 +81,14 @@ def temporal(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
     return min(found, key=doubt, default=None)
 
 
+def lead(dataset: xr.Dataset, name: str, time: xr.DataArray) -> xr.DataArray | None:
+    """Return the forecast period that must be added to `time`, if that is the forecast's start."""
+    if _text(time, "standard_name") != "forecast_reference_time":
+        return None
+    found = _candidates(dataset, name, lambda c: _text(c, "standard_name") == "forecast_period")
+    return next(found, None)
+
+
 def hectopascals(coordinate: xr.DataArray) -> Array:
     """Return a pressure coordinate's values in hPa."""
     values = unpack(coordinate).astype(float).ravel()

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyda._checks import Array, Indices, Mask
+from pyda.kernels import get_threads
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -38,12 +39,14 @@ def curvilinear(
     tree = KDTree(centres, balanced_tree=False, compact_nodes=False)
     reach, radii = radii.max(initial=0), np.append(radii, 0)  # the tree's index for no cell
 
+    threads = get_threads()
     entries, weights = np.zeros((lat.size, 4), np.intp), np.zeros((lat.size, 4))
     beyond, waiting, tried = np.full(lat.size, _SLACK), np.arange(lat.size), 0
     for count in _ROUNDS:
         ranks, hopeful = list(range(tried + 1, count + 1)), np.zeros(lat.size, bool)
         for rows in np.array_split(waiting, 1 + waiting.size * len(ranks) // _PAIRS_AT_ONCE):
-            distance, cells = map(np.asarray, tree.query(points[rows], ranks, 0, 2, reach))
+            found = tree.query(points[rows], ranks, distance_upper_bound=reach, workers=threads)
+            distance, cells = map(np.asarray, found)
             hopeful[rows] = np.isfinite(distance[:, -1])
             near = distance <= radii[cells]
             point, around = rows[near.nonzero()[0]], corners[:, cells[near]]

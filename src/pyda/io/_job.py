@@ -10,12 +10,13 @@ import numpy as np
 
 from pyda._checks import Array, Indices, Seed
 from pyda._memory import require_memory
-from pyda.io import _screening, _values
+from pyda.io import _datasets, _screening, _values
 from pyda.io._layout import Layout
 from pyda.io._matching import Fate, match
 from pyda.io._update import Static, inflation_factor, moments, predict, update
 from pyda.localization import Spherical
 from pyda.methods._sequential import Sequential
+from pyda.methods.var3d import _affordable
 from pyda.observations import Observation
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ def require_room(layout: Layout, rows: int) -> None:
     """Raise, from sizes alone, if the job would not fit in memory."""
     members, n = layout.source.members, layout.size
     stored = sum(part.nbytes for part in layout.source.parts)
+    if members == 1:  # 3D-Var forms H B where that is small enough
+        stored += _PER_VALUE * n * rows * _affordable(rows, n)
     require_memory(
         _PER_VALUE * members * (n + rows) + _PER_ENTRY * n + _PER_ROW * rows + stored,
         f"analysing {members:,} × {n:,} values" + (f" with {rows:,} observations" if rows else ""),
@@ -68,6 +71,7 @@ class Job:
             if check_units and (rows := matched.used & (matched.field == k)).any():
                 seen = values[rows], self.background[rows], deviation[rows]
                 _screening.require_same_units(field, self.states[0, field.entries], *seen)
+                self.notes += _screening.doubt_units(field, table["units"][rows].unique())
         _screening.mark_duplicates(table, matched)
         if withhold:
             _screening.withhold(table, matched, withhold)
@@ -113,8 +117,8 @@ class Job:
             del vectors["spread"]
             warnings.warn("at this size 3D-Var gives no spread, so none is written", stacklevel=3)
         solution.states[:, self._held.entries] = self._held.values
-        parts = _values.lay_back(self.layout, solution.states)
-        return parts, _values.statistics(self.layout, vectors)
+        parts = _datasets.lay_back(self.layout, solution.states)
+        return parts, _datasets.statistics(self.layout, vectors)
 
     def departures(self, solution: Solution) -> pd.DataFrame:
         """Return the table with each row's departures and fate."""

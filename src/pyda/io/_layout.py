@@ -188,6 +188,13 @@ class Layout:
         found = _coordinates.temporal(dataset, name)
         if found is None or found.name == self.source.member_dim or set(found.dims) - set(outer):
             return None, None
+        lead = _coordinates.lead(dataset, name, found)
+        if lead is not None and lead.to_numpy().any():
+            dims = [str(d) for item in (found, lead) for d in item.dims if item.size > 1]
+            # Where both vary, no one dimension is time, and observations ask for a choice.
+            if len(dims) > 1 or set(dims) - set(outer):
+                return None, None
+            return next(iter(dims), None), Times.of(found).after(lead)
         bounds = dataset.get(found.attrs.get("bounds", found.encoding.get("bounds")))
         return str(found.dims[0]) if found.ndim else None, Times.of(found, bounds)
 

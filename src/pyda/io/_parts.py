@@ -152,6 +152,8 @@ def _between(coordinate: xr.DataArray, first: str, last: str) -> Mask:
         values, ends = times.values, [times.parse(text.partition(".")[0]) for text in texts]
         if any(text and np.isnan(end) for text, end in zip(texts, ends, strict=True)):
             raise ValueError("not a date")
+        if not set(last) & set("T "):  # a date alone stands for the whole day
+            ends[1] += 86399
     elif coordinate.dtype.kind in "iuf" and first + last:
         # In the coordinate's own precision, or 0.1 would not be found among float32.
         values = unpack(coordinate)

@@ -99,6 +99,7 @@ def convert(
     stated = table["error"].to_numpy()
     table["error"] = errors = np.where(np.isnan(stated), given, stated) * np.abs(factor)
     table["value"] = values = table["value"].to_numpy() * factor + shift
+    table.loc[(factor != 1) | (shift != 0), "units"] = ""
     for k, field in enumerate(layout.fields):
         rows = (field_of == k) & ~np.isnan(values)
         if rows.any() and np.isnan(errors[rows]).all():

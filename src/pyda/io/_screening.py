@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
@@ -87,6 +89,20 @@ def require_same_units(
         f"background is about {f'{np.median(background):.5g} {units}'.strip()}, so their units "
         f"must differ: {hint}. If the values are right, pass --no-unit-check"
     )
+
+
+def doubt_units(field: Field, stated: Iterable[str]) -> list[str]:
+    """Remark on units that are spelt quite differently. Departures do not betray knots."""
+    own = str(field.variable.attrs.get("units", ""))
+
+    def letters(units: str) -> str:
+        return re.sub("[^a-z%]|deg(rees?)?|elvin|elsius|^gp", "", units.lower())
+
+    return [
+        f"{field.name} is in {own}, its observations are in {units}: if those differ, use --scale"
+        for units in stated
+        if own and units and letters(units) != letters(own)
+    ]
 
 
 def _typical(values: Array) -> float:

@@ -40,6 +40,15 @@ class Times:
         edges = None if bounds is None else _decode(bounds, coordinate.attrs)[0]
         return cls(values, calendar, edges)
 
+    def after(self, period: xr.DataArray) -> Times:
+        """Return the times at which forecasts from these times are valid."""
+        if period.dtype.kind == "m":
+            seconds = period.to_numpy().ravel() / np.timedelta64(1, "s")
+        else:
+            units = f"{period.attrs.get('units', 'hours')} since 1970-01-01"
+            seconds = _decode(period, {"units": units})[0]
+        return Times(self.values + seconds, self.calendar)
+
     def place(self, dates: NDArray[np.datetime64], texts: NDArray[Any]) -> Array:
         """Return observations' times on this axis: NaN if there is none, infinite if it has none.
 

@@ -1,0 +1,144 @@
+"""Laying states back into Datasets that are described as the input was."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyda.io._layout import Field, Layout, is_packed
+from pyda.io._values import RANGES, States, as_floats
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
+_MARKS = ("_FillValue", "missing_value")
+_ROUNDING = ("dtype", "least_significant_digit", "significant_digits", "quantize_mode")
+_DEFAULT_FILL = 9.969209968386869e36  # the NetCDF library's
+
+
+def lay_back(layout: Layout, states: States) -> list[xr.Dataset]:
+    """Return each part of the source, in memory, with `states` in the place of its fields."""
+    source, parts, first = layout.source, [], 0
+    for part, count in zip(source.parts, source.counts, strict=True):
+        members = {source.member_dim: count} if source.member_dim in part.dims else {}
+        result = part.copy()
+        for field in layout.fields:
+            values = states[first : first + count, field.entries]
+            result[field.name] = _shaped(values, {**members, **field.sizes}, part[field.name])
+            result[field.name].attrs |= _ranges(result[field.name], part[field.name])
+        parts.append(_loaded(result))
+        first += count
+    return parts
+
+
+def statistics(layout: Layout, vectors: Mapping[str, States]) -> xr.Dataset:
+    """Return a Dataset with each of `vectors`, shape (n,), for each field, as in ``t_mean``."""
+    first, dim = layout.source.parts[0], layout.source.member_dim
+    names = {str(name) for name in first.data_vars}
+    wanted = {name for field in layout.fields for name in _companions(field)}
+    per_member = {str(k) for k, item in first.variables.items() if dim in item.dims or k == dim}
+    wanted |= {str(item.attrs.get("bounds")) for item in first.coords.values()} - per_member
+    result = first.drop_vars((names - wanted) | (per_member - wanted))
+    result = result.isel({dim: 0}) if dim in result.dims else result.copy()
+    for field in layout.fields:
+        for kind, vector in vectors.items():
+            item = _shaped(vector[field.entries], field.sizes, field.variable)
+            label = item.attrs.get("long_name", field.name)
+            item.attrs["long_name"] = f"{kind} of the analysis of {label}"
+            if kind != "mean":
+                item.attrs.pop("standard_name", None)
+            listed = str(item.encoding.pop("coordinates", None) or "").split()
+            if listed := [name for name in listed if name in result.variables]:
+                item.encoding["coordinates"] = " ".join(listed)
+            result[f"{field.name}_{kind}"] = item
+    return _loaded(result)
+
+
+def _ranges(analysis: xr.DataArray, like: xr.DataArray) -> dict[str, Any]:
+    """Return the input's stated ranges, made true of the analysis so that none can mask it."""
+    if not set(RANGES) & set(like.attrs) or analysis.isnull().all():
+        return {}
+    low, high = float(analysis.min()), float(analysis.max())
+    ranges: dict[str, Any] = {"actual_range": [low, high]} if "actual_range" in like.attrs else {}
+    for key in () if is_packed(like) else ("valid_range", "valid_min", "valid_max"):
+        if (limits := np.ravel(like.attrs.get(key, ""))).dtype.kind in "iuf":
+            wide = [min(limits[0], low), max(limits[-1], high)]
+            ranges[key] = {"valid_min": wide[0], "valid_max": wide[1]}.get(key, wide)
+    return {key: np.array(value, analysis.dtype)[()] for key, value in ranges.items()}
+
+
+def _companions(field: Field) -> list[str]:
+    mapping = field.variable.attrs.get("grid_mapping", "")
+    return [*field.grid.names, *str(mapping).replace(":", " ").split()]
+
+
+def _loaded(dataset: xr.Dataset) -> xr.Dataset:
+    try:
+        return dataset.load()
+    except RuntimeError as error:
+        source = dataset.encoding.get("source", "the file")
+        raise OSError(f"{source} is damaged ({error}): copy or write it again") from error
+
+
+def _shaped(values: States, sizes: dict[Any, int], like: xr.DataArray) -> xr.Variable:
+    import xarray as xr
+
+    order = [dim for dim in like.dims if dim in sizes]
+    return _unpacked_like(
+        xr.Variable(tuple(sizes), values.reshape(tuple(sizes.values()))).transpose(*order), like
+    )
+
+
+def _unpacked_like(values: xr.Variable, like: xr.DataArray) -> xr.Variable:
+    """Give `values` the description of `like`, less all that would round, clip or mask them."""
+    stored = {**like.encoding, **like.attrs}
+    was = np.dtype(like.encoding.get("dtype", like.dtype))
+    # CF: packed values have the type of their scale.
+    meant = np.asarray(stored.get("scale_factor", stored.get("add_offset", np.zeros(1, was)))).dtype
+    dtype = np.dtype(np.float32 if meant.kind == "f" and meant.itemsize <= 4 else np.float64)
+    result = values.astype(dtype, copy=False)
+    dropped = {*_PACKING, *_MARKS, *RANGES, *_ROUNDING}
+    result.attrs = {key: value for key, value in like.attrs.items() if key not in dropped}
+    result.encoding = {key: value for key, value in like.encoding.items() if key not in dropped}
+    if values.dims != like.dims:
+        result.encoding.pop("chunksizes", None)
+    marks = [key for key in _MARKS if stored.get(key) is not None]
+    if marks and was.kind == "f" and not is_packed(like):
+        mark = dtype.type(np.ravel(stored[marks[0]])[0])
+    else:  # an integer's mark may well be a value of the unpacked field
+        mark = dtype.type(_DEFAULT_FILL)
+    if not marks and result.isnull().any():
+        marks = ["_FillValue"]
+    result.encoding |= {"_FillValue": None, **dict.fromkeys(marks, mark)}
+    return result
+
+
+def joined(parts: list[xr.Dataset], dim: str, fields: list[str]) -> xr.Dataset:
+    """Return the parts as one Dataset, in which all that differs between them has `dim`."""
+    import xarray as xr
+
+    first, variables = parts[0], {}
+    for name, variable in first.variables.items():
+        items = [part[name] for part in parts if name in part.variables]
+        needed = name in fields or name == dim or dim in variable.dims
+        same = name in first.dims or all(variable.equals(item.variable) for item in items[1:])
+        packings = {str([item.attrs.get(key) for key in (*_PACKING, *_MARKS)]) for item in items}
+        if len(items) < len(parts) or (same and len(packings) == 1 and not needed):
+            variables[name] = variable
+        elif len(packings) > 1:
+            values = xr.Variable.concat([as_floats(item) for item in items], dim)
+            variables[name] = _unpacked_like(values, items[0])
+        else:
+            pieces = [item.variable.to_base_variable() for item in items]
+            variables[name] = xr.Variable.concat(pieces, dim)
+            variables[name].encoding.pop("chunksizes", None)
+    if dim not in variables:
+        count = variables[fields[0]].sizes[dim]
+        numbers = np.arange(count, dtype=np.int32)
+        variables[dim] = xr.Variable(dim, numbers, {"standard_name": "realization"})
+    result = xr.Dataset(variables, attrs=first.attrs).set_coords(list(first.coords))
+    result.encoding = dict(first.encoding)
+    return result
