@@ -14,12 +14,8 @@ fc = meson.get_compiler('fortran')
 
 # The numerical library, which knows nothing of Python.
 kernels = files(
-  'src/fortran/analysis.f90',
   'src/fortran/base.f90',
-  'src/fortran/blocks.f90',
-  'src/fortran/ensemble.f90',
   'src/fortran/fourier.f90',
-  'src/fortran/graded.f90',
   'src/fortran/harmonic_batches.f90',
   'src/fortran/harmonic_plan.f90',
   'src/fortran/harmonic_rings.f90',
@@ -32,8 +28,6 @@ kernels = files(
   'src/fortran/lanes.f90',
   'src/fortran/lapack.f90',
   'src/fortran/legendre.f90',
-  'src/fortran/letkf.f90',
-  'src/fortran/local_analysis.f90',
   'src/fortran/local_problem.f90',
   'src/fortran/lorenz63.f90',
   'src/fortran/lorenz63_linear.f90',
@@ -44,34 +38,47 @@ kernels = files(
   'src/fortran/neighbours.f90',
   'src/fortran/prefix_fit.f90',
   'src/fortran/pod.f90',
-  'src/fortran/products.f90',
   'src/fortran/regression.f90',
   'src/fortran/rotation.f90',
-  'src/fortran/schur.f90',
   'src/fortran/shallow_tendency.f90',
   'src/fortran/shallow_water.f90',
-  'src/fortran/sites.f90',
-  'src/fortran/spectrum.f90',
   'src/fortran/tall.f90',
   'src/fortran/tiles.f90',
-  'src/fortran/transform.f90',
   'src/fortran/tree.f90',
   'src/fortran/wave_propagator.f90',
 )
 
 # All that f2py sees. The module `topic_api` becomes `extension.topic_api` in Python.
 wrappers = files(
-  'src/fortran/python/analysis_api.f90',
-  'src/fortran/python/ensemble_api.f90',
   'src/fortran/python/harmonics_api.f90',
-  'src/fortran/python/local_api.f90',
   'src/fortran/python/lorenz_api.f90',
   'src/fortran/python/neighbours_api.f90',
   'src/fortran/python/pod_api.f90',
   'src/fortran/python/regression_api.f90',
   'src/fortran/python/shallow_water_api.f90',
-  'src/fortran/python/transform_api.f90',
 )
+
+# These come in float32 too.
+twinned = [
+  'analysis', 'blocks', 'ensemble', 'graded', 'letkf', 'local_analysis', 'products', 'schur',
+  'sites', 'spectrum', 'transform',
+]
+twinned_wrappers = ['analysis_api', 'ensemble_api', 'local_api', 'transform_api']
+doubles = []
+singles = []
+foreach name : twinned + twinned_wrappers
+  doubles += files('src/fortran' / (name in twinned ? '' : 'python') / name + '.f90')
+  singles += name + '_single.f90'
+endforeach
+twins = custom_target(input: doubles, output: singles,
+                      command: [py, files('src/fortran/make_single.py'), '@OUTDIR@', '@INPUT@'])
+foreach k : range(doubles.length())
+  if k < twinned.length()
+    kernels += [doubles[k], twins[k]]
+  else
+    wrappers += [doubles[k], twins[k]]
+  endif
+endforeach
 
 # No -ffast-math: it hides NaN, and flushes subnormal numbers in the whole process.
 fortran_args = fc.get_supported_arguments(
@@ -113,7 +120,7 @@ bindings = custom_target(
   input: wrappers,
   output: ['_fortranmodule.c', '_fortran-f2pywrappers2.f90'],
   command: [py, '-m', 'numpy.f2py', '@INPUT@', '-m', '_fortran', '--lower', '--quiet',
-            '--build-dir', '@OUTDIR@'],
+            '--f2cmap', files('src/fortran/python/kinds.f2cmap'), '--build-dir', '@OUTDIR@'],
 )
 
 glue = static_library(

@@ -54,3 +54,29 @@ def analysis(kernel, matrix_of):
 def in_place(kernel):
     ensemble, observed = inputs()
     return lambda: kernel(ensemble, *observed, out=ensemble), ensemble
+
+
+def pressures(dtype):
+    """Return `inputs` as pressures of 101325 ± 100 Pa."""
+    ensemble, (predicted, values, variances) = inputs()
+    ensemble, predicted = (
+        np.float32(101325 + 100 * x).astype(dtype) for x in (ensemble, predicted)
+    )
+    return ensemble, (predicted, 101325 + 100 * values, 1e8 * variances)
+
+
+@timing("etkf, float32, n=1e6", against="float64", speedup=1.6)
+def single_precision():
+    def call(ensemble, observed):
+        return lambda: kernels.etkf(ensemble, *observed)
+
+    def check(single, double):
+        np.testing.assert_array_less(np.abs(single - double).max(), 1e-3 * double.std(axis=0).min())
+
+    return Race(call(*pressures(np.float32)), call(*pressures(np.float64)), check)
+
+
+@memory("etkf, float32, out=ensemble", limit=0.25)
+def single_in_place():
+    ensemble, observed = pressures(np.float32)
+    return lambda: kernels.etkf(ensemble, *observed, out=ensemble), ensemble

@@ -11,7 +11,7 @@
 !> With m < members it is E. Otherwise it is a Z for which G^(1/2) Z stands in for S^T E: the two
 !> have the same distribution.
 module pyda_analysis
-    use pyda_base, only: dp, is_finite, long, not_finite, out_of_memory, success
+    use pyda_base, only: dp, is_finite, long, not_finite, out_of_memory, success, wp
     use pyda_inverse_root, only: inverse_root
     use pyda_lapack, only: dgemm
     use pyda_spectrum, only: ensemble_space_spectrum, observation_space_spectrum, spectrum_t, &
@@ -28,7 +28,8 @@ contains
 
     !> T as a dense matrix.
     subroutine analysis_matrix(predicted, values, variances, threads, matrix, status, noise)
-        real(dp), contiguous, intent(in) :: predicted(:, :), values(:), variances(:)
+        real(wp), contiguous, intent(in) :: predicted(:, :)
+        real(dp), contiguous, intent(in) :: values(:), variances(:)
         integer, intent(in) :: threads
         real(dp), contiguous, intent(out) :: matrix(:, :)  !! (members, members)
         integer, intent(out) :: status
@@ -71,7 +72,8 @@ contains
 
     !> T = I + basis coefficients^T, for fewer observations than members.
     subroutine analysis_factors(predicted, values, variances, basis, coefficients, status, noise)
-        real(dp), contiguous, intent(in) :: predicted(:, :), values(:), variances(:)
+        real(wp), contiguous, intent(in) :: predicted(:, :)
+        real(dp), contiguous, intent(in) :: values(:), variances(:)
         real(dp), contiguous, intent(out) :: basis(:, :), coefficients(:, :)  !! (members, m)
         integer, intent(out) :: status
         real(dp), contiguous, optional, intent(in) :: noise(:, :)

@@ -3,11 +3,14 @@
 !> Throughout the library an ensemble has shape (n, members). Routines keep no state, take their
 !> thread count as an argument, and give results that do not depend on it.
 module pyda_base
-    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc, dp => c_double, long => c_int64_t
+    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc, dp => c_double, long => c_int64_t, &
+                                           sp => c_float
     implicit none (type, external)
     private
-    public :: dp, long, is_finite, pieces, share_start, team_size, to_alignment
+    public :: dp, sp, long, is_finite, pieces, share_start, team_size, to_alignment
 
+    !> The kind of an ensemble. Modules that use it get a float32 twin: see make_single.py.
+    integer, parameter, public :: wp = dp
     integer, parameter, public :: cache_line = 8  !! reals
 
     integer, parameter, public :: success = 0

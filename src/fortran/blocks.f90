@@ -1,7 +1,7 @@
 !> Work on a block of an ensemble: `rows` consecutive entries of every member, after the first
 !> `skip`. A block fits in cache, so the kernels built on these read the ensemble only once.
 module pyda_blocks
-    use pyda_base, only: dp, long, pieces, team_size
+    use pyda_base, only: dp, long, pieces, team_size, wp
     implicit none (type, external)
     private
     public :: block_rows, admissible, admissible_block, centre_block, offset_block, whiten_block
@@ -21,8 +21,8 @@ contains
 
     !> Whether each entry is within `limit` in every member, or else NaN in every member.
     logical function admissible(ensemble, limit, threads)
-        real(dp), contiguous, intent(in) :: ensemble(:, :)
-        real(dp), intent(in) :: limit
+        real(wp), contiguous, intent(in) :: ensemble(:, :)
+        real(wp), intent(in) :: limit
         integer, intent(in) :: threads
 
         ! Nothing is reused here, so longer runs of memory are read than elsewhere.
@@ -42,10 +42,10 @@ contains
 
     !> The test of `admissible`, on one block.
     pure logical function admissible_block(ensemble, skip, rows, limit)
-        real(dp), contiguous, intent(in) :: ensemble(:, :)
+        real(wp), contiguous, intent(in) :: ensemble(:, :)
         integer(long), intent(in) :: skip
         integer, intent(in) :: rows
-        real(dp), intent(in) :: limit
+        real(wp), intent(in) :: limit
 
         integer(long) :: i, faults
         integer :: member
@@ -68,8 +68,8 @@ contains
 
     !> At least the sum of a block's absolute values. Memory serves eight members at once faster
     !> than one after another; the last group repeats a member to fill up.
-    pure real(dp) function absolute_total(ensemble, skip, rows) result(total)
-        real(dp), contiguous, intent(in) :: ensemble(:, :)
+    pure real(wp) function absolute_total(ensemble, skip, rows) result(total)
+        real(wp), contiguous, intent(in) :: ensemble(:, :)
         integer(long), intent(in) :: skip
         integer, intent(in) :: rows
 
@@ -92,13 +92,13 @@ contains
     !> Each member's difference from the first, which is exact when the spread is small.
     !> `bound` is at least the size of every value in the block, or else it is NaN.
     pure subroutine offset_block(ensemble, skip, rows, offsets, bound)
-        real(dp), contiguous, intent(in) :: ensemble(:, :)
+        real(wp), contiguous, intent(in) :: ensemble(:, :)
         integer(long), intent(in) :: skip
         integer, intent(in) :: rows
-        real(dp), intent(out) :: offsets(rows, size(ensemble, 2))
-        real(dp), intent(out) :: bound
+        real(wp), intent(out) :: offsets(rows, size(ensemble, 2))
+        real(wp), intent(out) :: bound
 
-        real(dp) :: first, a, b, c, d
+        real(wp) :: first, a, b, c, d
         integer :: i, group, k(4)
 
         bound = 0
@@ -122,19 +122,32 @@ contains
 
     !> Anomalies, with errors relative to the spread however large the mean is.
     pure subroutine centre_block(ensemble, skip, rows, anomalies, shift)
-        real(dp), contiguous, intent(in) :: ensemble(:, :)
+        real(wp), contiguous, intent(in) :: ensemble(:, :)
         integer(long), intent(in) :: skip
         integer, intent(in) :: rows
         real(dp), intent(out) :: anomalies(rows, size(ensemble, 2))
         real(dp), intent(out) :: shift(rows)  !! the mean minus the first member
 
-        real(dp) :: unused
-        integer :: member
+        real(dp) :: first, a, b, c, d, once(4)
+        integer :: i, group, member, k(4)
 
-        call offset_block(ensemble, skip, rows, anomalies, unused)
         shift = 0
-        do member = 2, size(ensemble, 2)
-            shift = shift + anomalies(:, member)
+        do group = 1, size(ensemble, 2), size(k)
+            k = min(group + [0, 1, 2, 3], size(ensemble, 2))  ! as in absolute_total
+            once = merge(1, 0, k == group + [0, 1, 2, 3])
+            !$omp simd private(first, a, b, c, d)
+            do i = 1, rows
+                first = ensemble(skip + i, 1)
+                a = ensemble(skip + i, k(1)) - first
+                b = ensemble(skip + i, k(2)) - first
+                c = ensemble(skip + i, k(3)) - first
+                d = ensemble(skip + i, k(4)) - first
+                anomalies(i, k(1)) = a
+                anomalies(i, k(2)) = b
+                anomalies(i, k(3)) = c
+                anomalies(i, k(4)) = d
+                shift(i) = shift(i) + ((a + once(2) * b) + (once(3) * c + once(4) * d))
+            end do
         end do
         shift = shift / size(ensemble, 2)
         do member = 1, size(ensemble, 2)
@@ -144,7 +157,8 @@ contains
 
     !> Rows of [S d] = R^(-1/2) [anomalies of predicted, values - mean] / sqrt(members - 1).
     pure subroutine whiten_block(predicted, values, variances, skip, rows, whitened)
-        real(dp), contiguous, intent(in) :: predicted(:, :), values(:), variances(:)
+        real(wp), contiguous, intent(in) :: predicted(:, :)
+        real(dp), contiguous, intent(in) :: values(:), variances(:)
         integer(long), intent(in) :: skip
         integer, intent(in) :: rows  !! at most block_length
         real(dp), intent(out) :: whitened(rows, size(predicted, 2) + 1)

@@ -1,7 +1,7 @@
 !> The mean, spread and anomalies of an ensemble, each in one pass over memory.
 module pyda_ensemble
     use pyda_base, only: dp, long, not_finite, out_of_memory, pieces, share_start, success, &
-                         team_size
+                         team_size, wp
     use pyda_blocks, only: admissible, block_length, block_rows, centre_block
     implicit none (type, external)
     private
@@ -11,7 +11,7 @@ contains
 
     !> The mean, and the standard deviation with divisor members - 1.
     subroutine moments(ensemble, threads, mean, deviation, status)
-        real(dp), contiguous, intent(in) :: ensemble(:, :)
+        real(wp), contiguous, intent(in) :: ensemble(:, :)
         integer, intent(in) :: threads
         real(dp), contiguous, intent(out) :: mean(:), deviation(:)
         integer, intent(out) :: status
@@ -61,11 +61,12 @@ contains
     subroutine combine_anomalies(keep, gain, threads, ensemble, status, source)
         real(dp), intent(in) :: keep, gain
         integer, intent(in) :: threads
-        real(dp), contiguous, target, intent(inout) :: ensemble(:, :)
+        real(wp), contiguous, target, intent(inout) :: ensemble(:, :)
         integer, intent(out) :: status
-        real(dp), contiguous, target, optional, intent(in) :: source(:, :)
+        real(wp), contiguous, target, optional, intent(in) :: source(:, :)
 
-        real(dp), contiguous, pointer :: input(:, :)
+        real(wp), contiguous, pointer :: input(:, :)
+        real(wp) :: limit
         real(dp), allocatable :: scratch(:, :)
         integer(long) :: n, blocks, task
         integer :: members, team, worker
@@ -76,7 +77,8 @@ contains
         members = size(input, 2)
         blocks = pieces(n, block_length)
         status = not_finite
-        if (.not. admissible(input, huge(gain) / 4 / (members + abs(gain)), threads)) return
+        limit = real(huge(limit) / 4 / (members + abs(gain)), wp)
+        if (.not. admissible(input, limit, threads)) return
         call prepare(input, threads, team, scratch, status)
         if (status /= success) return
 
@@ -102,8 +104,8 @@ contains
             do member = 1, members
                 !$omp simd
                 do i = 1, rows
-                    ensemble(skip + i, member) = keep * input(skip + i, member) &
-                                                 + gain * anomalies(i, member)
+                    ensemble(skip + i, member) = real(keep * input(skip + i, member) &
+                                                      + gain * anomalies(i, member), wp)
                 end do
             end do
         end subroutine combine
@@ -112,7 +114,7 @@ contains
 
     !> Choose the number of threads, and give each the room for one block.
     subroutine prepare(ensemble, threads, team, scratch, status)
-        real(dp), intent(in) :: ensemble(:, :)
+        real(wp), intent(in) :: ensemble(:, :)
         integer, intent(in) :: threads
         integer, intent(out) :: team
         real(dp), allocatable, intent(out) :: scratch(:, :)

@@ -3,7 +3,7 @@
 !> Forming S^T S would round the ordinary observations away beside the very precise ones. The
 !> errors of the methods here are relative to each row's own size.
 module pyda_graded
-    use pyda_base, only: dp, long, not_converged, out_of_memory
+    use pyda_base, only: dp, long, not_converged, out_of_memory, wp
     use pyda_blocks, only: block_length, block_rows, whiten_block
     use pyda_lapack, only: dgeqp3, dgesvj, dormqr
     implicit none (type, external)
@@ -17,7 +17,8 @@ contains
     !> Each block is stacked under the rows so far, and reduced by Householder QR. Sorting the rows
     !> and pivoting the columns makes that stable row by row.
     subroutine compress_observations(predicted, values, variances, anchor, compressed, status)
-        real(dp), contiguous, intent(in) :: predicted(:, :), values(:), variances(:)
+        real(wp), contiguous, intent(in) :: predicted(:, :)
+        real(dp), contiguous, intent(in) :: values(:), variances(:)
         real(dp), intent(in) :: anchor
         real(dp), intent(out) :: compressed(:, :)  !! (members, members + 1)
         integer, intent(out) :: status

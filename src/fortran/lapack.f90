@@ -1,9 +1,9 @@
 !> Interfaces to the standard BLAS and LAPACK routines in use.
 module pyda_lapack
-    use pyda_base, only: dp
+    use pyda_base, only: dp, sp
     implicit none (type, external)
     private
-    public :: dgemm, dsyrk, dgeqp3, dgesvj, dormqr, dsyevd
+    public :: dgemm, sgemm, dsyrk, dgeqp3, dgesvj, dormqr, dsyevd
     public :: dgesdd, dpotrf, dtpqrt, dtrtri
 
     ! allow(assumed-size)
@@ -16,6 +16,15 @@ module pyda_lapack
             real(dp), intent(in) :: alpha, a(lda, *), b(ldb, *), beta
             real(dp), intent(inout) :: c(ldc, *)
         end subroutine dgemm
+
+        subroutine sgemm(transa, transb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc)
+            import :: sp
+            implicit none (type, external)
+            character, intent(in) :: transa, transb
+            integer, intent(in) :: m, n, k, lda, ldb, ldc
+            real(sp), intent(in) :: alpha, a(lda, *), b(ldb, *), beta
+            real(sp), intent(inout) :: c(ldc, *)
+        end subroutine sgemm
 
         subroutine dsyrk(uplo, trans, n, k, alpha, a, lda, beta, c, ldc)
             import :: dp

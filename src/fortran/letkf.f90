@@ -3,7 +3,7 @@
 !> The observations are whitened once. Then each site is analysed on its own, so the order in
 !> which threads take them does not matter. The sparse arguments are described in `pyda_sites`.
 module pyda_letkf
-    use pyda_base, only: dp, long, not_finite, out_of_memory, success, team_size
+    use pyda_base, only: dp, long, not_finite, out_of_memory, success, team_size, wp
     use pyda_blocks, only: block_length, block_rows, whiten_block
     use pyda_local_analysis, only: analyse_site
     use pyda_local_problem, only: lay_out, local_t, scratch_size
@@ -20,7 +20,8 @@ contains
     !> S^T and d of `whiten_block`, with each observation's members together and padded by zeros.
     subroutine whiten_observations(predicted, values, variances, whitened, innovation, distance, &
                                    status)
-        real(dp), contiguous, intent(in) :: predicted(:, :), values(:), variances(:)
+        real(wp), contiguous, intent(in) :: predicted(:, :)
+        real(dp), contiguous, intent(in) :: values(:), variances(:)
         real(dp), contiguous, intent(out) :: whitened(:, :), innovation(:)
         real(dp), intent(out) :: distance  !! the norm of d
         integer, intent(out) :: status
@@ -56,7 +57,7 @@ contains
         real(dp), contiguous, intent(in) :: whitened(:, :), innovation(:), weights(:)
         integer(long), contiguous, intent(in) :: indptr(:), indices(:), starts(:), entries(:)
         integer, intent(in) :: threads
-        real(dp), contiguous, intent(inout) :: states(:, :, :)  !! (n, members, times)
+        real(wp), contiguous, intent(inout) :: states(:, :, :)  !! (n, members, times)
         integer, intent(out) :: status
 
         real(dp) :: products

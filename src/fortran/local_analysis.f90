@@ -7,8 +7,8 @@
 !> For a few entries a series gives that without forming either matrix. It works on S S^T where
 !> that is the smaller. Many entries, and ill-conditioned sites, get the global filter's transform.
 module pyda_local_analysis
-    use pyda_analysis, only: analysis_matrix
-    use pyda_base, only: dp, long, out_of_memory, success
+    use pyda_analysis, only: analysis_matrix  ! stays double
+    use pyda_base, only: dp, long, out_of_memory, success, wp
     use pyda_lapack, only: dgemm
     use pyda_legendre, only: expand, largest_bound, series_t, sum_series
     use pyda_local_problem, only: gather_rows, local_t, pose
@@ -28,7 +28,7 @@ contains
         real(dp), contiguous, intent(in) :: innovation(:), weights(:)
         integer(long), contiguous, intent(in) :: indices(:), entries(:)
         type(local_t), intent(inout) :: local
-        real(dp), contiguous, intent(inout) :: states(:, :, :)  !! (n, members, times)
+        real(wp), contiguous, intent(inout) :: states(:, :, :)  !! (n, members, times)
         integer, intent(out) :: status
 
         type(series_t) :: series
@@ -75,7 +75,7 @@ contains
     subroutine update_entry(series, local, members)
         type(series_t), intent(in) :: series
         type(local_t), intent(inout) :: local
-        real(dp), intent(inout) :: members(:)
+        real(wp), intent(inout) :: members(:)
 
         real(dp) :: shift
         integer :: k, n, order, i
@@ -98,13 +98,13 @@ contains
                 do i = 1, k
                     x(i) = dot(order, local%s((i - 1) * order + 1:), root)
                 end do
-                members = members + (x(:k) + shift)
+                members = real(members + (x(:k) + shift), wp)
             else
                 call add_product(n, n, local%gram, x, zeros, forcing)
                 call sum_series(series, n, local%gram, forcing, root, inverse, work)
                 x = x + inverse
                 shift = dot(n, local%pull, x)
-                members = members + (root(:k) + shift)
+                members = real(members + (root(:k) + shift), wp)
             end if
         end associate
     end subroutine update_entry
@@ -113,7 +113,7 @@ contains
     subroutine transform_entries(whitened, innovation, indices, weights, entries, states, status)
         real(dp), contiguous, intent(in) :: whitened(:, :), innovation(:), weights(:)
         integer(long), contiguous, intent(in) :: indices(:), entries(:)
-        real(dp), contiguous, intent(inout) :: states(:, :, :)
+        real(wp), contiguous, intent(inout) :: states(:, :, :)
         integer, intent(out) :: status
 
         real(dp), allocatable :: s(:, :), d(:), variances(:), matrix(:, :), old(:, :), new(:, :)
@@ -144,7 +144,7 @@ contains
             end do
             call dgemm("T", "N", k, rows, k, 1.0_dp, matrix, k, old, k, 0.0_dp, new, k)
             do i = 1, rows
-                states(entry(i), :, time(i)) = states(entry(i), :, time(i)) + new(:, i)
+                states(entry(i), :, time(i)) = real(states(entry(i), :, time(i)) + new(:, i), wp)
             end do
         end do
     end subroutine transform_entries

@@ -3,7 +3,7 @@
 !> The blocks are dealt into shares whose number depends only on the shape, and the shares' sums
 !> are added in order. So the rounding is the same for any number of threads.
 module pyda_products
-    use pyda_base, only: dp, long, out_of_memory, pieces, share_start, team_size
+    use pyda_base, only: dp, long, out_of_memory, pieces, share_start, team_size, wp
     use pyda_blocks, only: block_length, block_rows, centre_block, whiten_block
     use pyda_lapack, only: dgemm, dsyrk
     implicit none (type, external)
@@ -20,11 +20,12 @@ contains
     !>     A^T B           given b,
     !>     [S d]^T [S d]   given values and variances: see `whiten_block`. It has one more row.
     subroutine anomaly_products(a, threads, products, status, b, values, variances)
-        real(dp), contiguous, intent(in) :: a(:, :)
+        real(wp), contiguous, intent(in) :: a(:, :)
         integer, intent(in) :: threads
         real(dp), contiguous, intent(out) :: products(:, :)
         integer, intent(out) :: status
-        real(dp), contiguous, optional, intent(in) :: b(:, :), values(:), variances(:)
+        real(wp), contiguous, optional, intent(in) :: b(:, :)
+        real(dp), contiguous, optional, intent(in) :: values(:), variances(:)
 
         real(dp), allocatable :: sums(:, :, :), scratch(:, :)
         integer(long) :: n, blocks, task

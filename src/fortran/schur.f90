@@ -3,7 +3,7 @@
 !> Each observation's members are together, and padded as in `pyda_tiles`. The sparse arguments
 !> are described in `pyda_sites`.
 module pyda_schur
-    use pyda_base, only: dp, long, out_of_memory, success, team_size
+    use pyda_base, only: dp, long, out_of_memory, success, team_size, wp
     use pyda_sites, only: entry_anomalies
     use pyda_tiles, only: dot
     implicit none (type, external)
@@ -40,7 +40,7 @@ contains
         real(dp), contiguous, intent(in) :: anomalies(:, :), coefficients(:, :), weights(:)
         integer(long), contiguous, intent(in) :: indptr(:), indices(:), starts(:), entries(:)
         integer, intent(in) :: threads
-        real(dp), contiguous, intent(inout) :: states(:, :, :)  !! (n, members, times)
+        real(wp), contiguous, intent(inout) :: states(:, :, :)  !! (n, members, times)
         integer, intent(out) :: status
 
         integer(long) :: sites
@@ -80,7 +80,8 @@ contains
 
         pure subroutine update_entry(site, members, x, increment)
             integer(long), intent(in) :: site
-            real(dp), intent(inout) :: members(:), x(n)
+            real(wp), intent(inout) :: members(:)
+            real(dp), intent(inout) :: x(n)
             real(dp), intent(out) :: increment(n)
 
             real(dp) :: covariance
@@ -92,7 +93,7 @@ contains
                 covariance = weights(pair) * dot(n, anomalies(:, indices(pair) + 1), x)
                 increment = increment + covariance * coefficients(:, indices(pair) + 1)
             end do
-            members = members + increment(:k)
+            members = real(members + increment(:k), wp)
         end subroutine update_entry
 
     end subroutine tapered_update

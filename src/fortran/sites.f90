@@ -4,7 +4,7 @@
 !> sparse rows: site s sees the observations indices(indptr(s) + 1:indptr(s + 1)). The entries at
 !> site s are entries(starts(s) + 1:starts(s + 1)). The values of all four arrays count from 0.
 module pyda_sites
-    use pyda_base, only: dp, long
+    use pyda_base, only: dp, long, wp
     implicit none (type, external)
     private
     public :: entry_anomalies, group_entries, valid_weights
@@ -57,13 +57,13 @@ contains
 
     !> One entry's anomalies, with errors relative to its spread however large its mean is.
     pure subroutine entry_anomalies(members, anomalies)
-        real(dp), intent(in) :: members(:)
+        real(wp), intent(in) :: members(:)
         real(dp), intent(out) :: anomalies(size(members))
 
         real(dp) :: total
         integer :: i
 
-        anomalies = members - members(1)
+        anomalies = members - real(members(1), dp)
         total = 0
         !$omp simd reduction(+: total)
         do i = 1, size(anomalies)

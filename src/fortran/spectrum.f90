@@ -3,7 +3,8 @@
 !> S and d are the whitened anomalies and innovation of `whiten_block`. The decomposition comes
 !> from the smaller of S^T S and S S^T, unless that matrix is too ill-conditioned to trust.
 module pyda_spectrum
-    use pyda_base, only: dp, is_finite, long, not_converged, not_finite, out_of_memory, success
+    use pyda_base, only: dp, is_finite, long, not_converged, not_finite, out_of_memory, success, &
+                         wp
     use pyda_blocks, only: block_length, block_rows, whiten_block
     use pyda_graded, only: compress_observations, jacobi_svd
     use pyda_lapack, only: dgemm, dsyevd, dsyrk
@@ -27,7 +28,8 @@ contains
 
     !> gram = [S d]^T [S d], of order members + 1.
     subroutine whitened_gram(predicted, values, variances, threads, gram, status)
-        real(dp), contiguous, intent(in) :: predicted(:, :), values(:), variances(:)
+        real(wp), contiguous, intent(in) :: predicted(:, :)
+        real(dp), contiguous, intent(in) :: values(:), variances(:)
         integer, intent(in) :: threads
         real(dp), allocatable, intent(out) :: gram(:, :)
         integer, intent(out) :: status
@@ -46,7 +48,8 @@ contains
 
     !> The spectrum when there are at least as many observations as members.
     subroutine ensemble_space_spectrum(predicted, values, variances, gram, spectrum, status)
-        real(dp), contiguous, intent(in) :: predicted(:, :), values(:), variances(:)
+        real(wp), contiguous, intent(in) :: predicted(:, :)
+        real(dp), contiguous, intent(in) :: values(:), variances(:)
         real(dp), intent(in) :: gram(:, :)  !! from whitened_gram
         type(spectrum_t), intent(out) :: spectrum
         integer, intent(out) :: status
@@ -94,7 +97,8 @@ contains
 
     !> The spectrum when there are fewer observations than members.
     subroutine observation_space_spectrum(predicted, values, variances, spectrum, status)
-        real(dp), contiguous, intent(in) :: predicted(:, :), values(:), variances(:)
+        real(wp), contiguous, intent(in) :: predicted(:, :)
+        real(dp), contiguous, intent(in) :: values(:), variances(:)
         type(spectrum_t), intent(out) :: spectrum
         integer, intent(out) :: status
 

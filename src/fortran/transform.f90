@@ -3,9 +3,9 @@
 !> Only the members' differences from the first go through the product. So rounding errors scale
 !> with the spread, not with the mean, and an entry on which the members agree is kept exactly.
 module pyda_transform
-    use pyda_base, only: dp, long, not_finite, out_of_memory, pieces, share_start, team_size
+    use pyda_base, only: dp, long, not_finite, out_of_memory, pieces, share_start, team_size, wp
     use pyda_blocks, only: admissible, admissible_block, block_length, block_rows, offset_block
-    use pyda_lapack, only: dgemm
+    use pyda_lapack, only: gemm => dgemm
     implicit none (type, external)
     private
     public :: apply_transform, multiply
@@ -25,14 +25,15 @@ contains
         real(dp), contiguous, intent(in) :: weights(:, :)  !! (members, rank)
         logical, intent(in) :: guarded
         integer, intent(in) :: threads
-        real(dp), contiguous, target, intent(inout) :: states(:, :, :)  !! (n, members, times)
+        real(wp), contiguous, target, intent(inout) :: states(:, :, :)  !! (n, members, times)
         integer, intent(out) :: status
-        real(dp), contiguous, target, optional, intent(in) :: source(:, :, :)
+        real(wp), contiguous, target, optional, intent(in) :: source(:, :, :)
         real(dp), contiguous, optional, intent(in) :: coefficients(:, :), totals(:)
 
-        real(dp), contiguous, pointer :: input(:, :, :)
-        real(dp), allocatable :: offsets(:, :), projected(:, :), mixing(:, :)
-        real(dp) :: limit, bound, keep
+        real(wp), contiguous, pointer :: input(:, :, :)
+        real(wp), allocatable :: offsets(:, :), projected(:, :), mixing(:, :), basis(:, :)
+        real(wp) :: limit, bound, keep
+        real(dp) :: growth
         integer(long) :: n, blocks, tasks, task, time, skip
         integer :: members, rank, thin, rows, team, worker
 
@@ -44,10 +45,12 @@ contains
         blocks = pieces(n, block_length)
         tasks = blocks * size(input, 3, long)
 
-        limit = huge(limit) / 4 / (1 + absolute_sum(weights))
-        if (present(coefficients)) limit = limit / (1 + absolute_sum(coefficients))
+        growth = 4 * (1 + absolute_sum(weights))
+        if (present(coefficients)) growth = growth * (1 + absolute_sum(coefficients))
+        limit = real(huge(limit) / growth, wp)
+        status = not_finite
+        if (limit < 1) return  ! the weights themselves overflow
         if (guarded) then
-            status = not_finite
             do time = 1, size(input, 3, long)
                 if (.not. admissible(input(:, :, time), limit, threads)) return
             end do
@@ -59,18 +62,20 @@ contains
         rows = block_rows(n, 0_long)
         thin = merge(rank, 0, present(coefficients))
         allocate (offsets(rows * (members + 1_long), team), &
-                  projected(rows * int(thin, long), team), mixing(rank, members), stat=status)
+                  projected(rows * int(thin, long), team), mixing(rank, members), &
+                  basis(members, thin), stat=status)
         if (status /= 0) then
             status = out_of_memory
             return
         end if
         if (present(coefficients)) then
-            mixing = transpose(coefficients)
+            basis = real(weights, wp)
+            mixing = real(transpose(coefficients), wp)
         else
             ! The first member is added within the product: last, so that it is rounded only once.
-            mixing(:members - 1, :) = weights(2:, :)
+            mixing(:members - 1, :) = real(weights(2:, :), wp)
             mixing(members, :) = 1
-            if (present(totals)) mixing(members, :) = totals
+            if (present(totals)) mixing(members, :) = real(totals, wp)
         end if
 
         !$omp parallel do num_threads(team) private(task, time, skip, rows, bound) &
@@ -96,16 +101,16 @@ contains
         subroutine apply_block(time, skip, rows, offsets, projected)
             integer(long), intent(in) :: time, skip
             integer, intent(in) :: rows
-            real(dp), intent(inout) :: offsets(rows, members + 1)
-            real(dp), contiguous, intent(out) :: projected(:)
+            real(wp), intent(inout) :: offsets(rows, members + 1)
+            real(wp), contiguous, intent(out) :: projected(:)
 
             if (present(coefficients)) then
                 if (present(source)) then
                     states(skip + 1:skip + rows, :, time) = source(skip + 1:skip + rows, :, time)
                 end if
-                call dgemm("N", "N", rows, rank, members, 1.0_dp, offsets, rows, weights, members, &
-                           0.0_dp, projected, rows)
-                call multiply(n, skip, rows, projected, mixing, 1.0_dp, states(:, :, time))
+                call gemm("N", "N", rows, rank, members, 1.0_wp, offsets, rows, basis, members, &
+                          0.0_wp, projected, rows)
+                call multiply(n, skip, rows, projected, mixing, 1.0_wp, states(:, :, time))
             else
                 offsets(:, members + 1) = input(skip + 1:skip + rows, 1, time)
                 call multiply(n, skip, rows, offsets(:, 2:), mixing, keep, states(:, :, time))
@@ -118,20 +123,20 @@ contains
     subroutine multiply(n, skip, rows, a, b, keep, states)
         integer(long), intent(in) :: n, skip
         integer, intent(in) :: rows
-        real(dp), contiguous, intent(in) :: b(:, :)
-        real(dp), intent(in) :: a(rows, size(b, 1)), keep
-        real(dp), intent(inout) :: states(n, size(b, 2))
+        real(wp), contiguous, intent(in) :: b(:, :)
+        real(wp), intent(in) :: a(rows, size(b, 1)), keep
+        real(wp), intent(inout) :: states(n, size(b, 2))
 
         integer :: rank, member
 
         rank = size(b, 1)
         if (n <= huge(rows)) then
-            call dgemm("N", "N", rows, size(b, 2), rank, 1.0_dp, a, rows, b, rank, keep, &
-                       states(skip + 1, 1), int(n))
+            call gemm("N", "N", rows, size(b, 2), rank, 1.0_wp, a, rows, b, rank, keep, &
+                      states(skip + 1, 1), int(n))
         else  ! BLAS cannot step so far from one member to the next
             do member = 1, size(b, 2)
-                call dgemm("N", "N", rows, 1, rank, 1.0_dp, a, rows, b(:, member), rank, keep, &
-                           states(skip + 1, member), rows)
+                call gemm("N", "N", rows, 1, rank, 1.0_wp, a, rows, b(:, member), rank, keep, &
+                          states(skip + 1, member), rows)
             end do
         end if
     end subroutine multiply

@@ -203,7 +203,7 @@ def analyze(
             f"observation holds times from {times[0]} to {times[-1]}, but analyze takes one time; "
             "assimilate takes several"
         )
-    forecast, n = np.asarray(given, dtype=np.float64), given.shape[1]
+    forecast, n = given if method._takes_float32 else np.asarray(given, float), given.shape[1]
     check_locations(locations, n, "entries in the state")
     if land := Land.of(forecast):
         forecast, locations = land.remove(forecast), land.locations(locations)

@@ -14,6 +14,7 @@ from pyda._checks import Array, Indices
 OperatorLike: TypeAlias = ArrayLike | Callable[[Array], ArrayLike] | None
 
 _EPSILON = float(np.finfo(float).eps)
+_LARGE = 1_000_000  # numbers in an ensemble
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,13 @@ class Matrix:
     linear: ClassVar[bool] = True
 
     def __call__(self, states: Array) -> Array:
-        return np.ascontiguousarray(states @ self.matrix.T)
+        if states.size < _LARGE or (states.dtype == float and isinstance(self.matrix, np.ndarray)):
+            return np.ascontiguousarray(states @ self.matrix.T)
+        # All at once, the product would first transpose or convert the whole ensemble.
+        predicted = np.empty((len(states), self.matrix.shape[0]))
+        for state, row in zip(states, predicted, strict=True):
+            row[:] = self.matrix @ state
+        return predicted
 
     def check(self, name: str, n: int) -> None:
         if self.matrix.shape[1] != n:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pyda import _checks
 from pyda._checks import Array
 from pyda.covariance import Covariance, CovarianceLike, as_covariance
+from pyda.kernels._arrays import admissible, native
 from pyda.localization import Locations
 from pyda.observations import Batch, Observation, check_locations, gather
 
@@ -156,13 +157,13 @@ class Problem:
 
 def as_ensemble(name: str, value: ArrayLike) -> np.ndarray[Any, Any]:
     """Return `value` as an ensemble, finite but for its land: float32 if it was, else float64."""
-    ensemble = _checks.real_array(name, value)
+    ensemble = native(name, value)
     _checks.ensemble_shape(name, ensemble.shape)
-    if not (finite := np.isfinite(ensemble)).all():
+    if not admissible(ensemble) or np.isnan(ensemble[0]).all():
         land = np.isnan(ensemble).all(axis=0)
         rule = "it must be finite, unless it is land: an entry that is NaN in every member"
-        _checks.require(name, ensemble, finite | (land & ~land.all()), rule)
-    return ensemble.astype(np.float32) if getattr(value, "dtype", None) == np.float32 else ensemble
+        _checks.require(name, ensemble, np.isfinite(ensemble) | (land & ~land.all()), rule)
+    return ensemble
 
 
 def as_observations(

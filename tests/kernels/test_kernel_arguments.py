@@ -56,8 +56,9 @@ def test_integers_give_float64_and_float32_stays(analyse, case):
     expected = analyse(whole.astype(float), *case[1:])
     assert_array_equal(analyse(whole, *case[1:]), expected, strict=True)
     single = whole.astype(np.float32)
-    assert_array_equal(analyse(single, *case[1:]), expected.astype(np.float32), strict=True)
-    assert_allclose(analyse(single, *case[1:], out=single), expected, rtol=1e-6)
+    result, rounding = analyse(single, *case[1:]), 1e-6 * np.abs(expected).max()
+    assert_allclose(result, expected.astype(np.float32), rtol=0, atol=rounding, strict=True)
+    assert_array_equal(analyse(single, *case[1:], out=single), result)
 
 
 def test_land_and_fill_values_pass_through(analyse, case):
@@ -113,7 +114,7 @@ def test_bad_input_is_refused(analyse, case, argument, spoil, message):
 
 def test_float32_overflow_is_an_error(analyse, case):
     ensemble = (1e37 * case[0]).astype(np.float32)
-    with pytest.raises(ValueError, match="overflows float32"):
+    with pytest.raises(ValueError, match="overflow float32"):
         analyse(ensemble, case[1], case[2] * 1e6, case[3])
 
 

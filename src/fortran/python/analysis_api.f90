@@ -1,6 +1,7 @@
 !> The analyses' transforms, on plain arrays for f2py. With no rows of noise they are the ETKF's.
 module analysis_api
     use, intrinsic :: iso_c_binding, only: c_double, c_int64_t
+    use pyda_base, only: wp
     implicit none (type, external)
     private
     public :: dense_analysis, factored_analysis
@@ -12,7 +13,8 @@ contains
         !f2py threadsafe
         !f2py intent(hide) m, k, r
         integer(c_int64_t), intent(in) :: m, k, r
-        real(c_double), intent(in) :: predicted(m, k), values(m), variances(m), noise(r, k)
+        real(wp), intent(in) :: predicted(m, k)
+        real(c_double), intent(in) :: values(m), variances(m), noise(r, k)
         integer, intent(in) :: threads
         real(c_double), intent(out) :: matrix(k, k)
         integer, intent(out) :: status
@@ -29,7 +31,8 @@ contains
         !f2py threadsafe
         !f2py intent(hide) m, k, r
         integer(c_int64_t), intent(in) :: m, k, r
-        real(c_double), intent(in) :: predicted(m, k), values(m), variances(m), noise(r, k)
+        real(wp), intent(in) :: predicted(m, k)
+        real(c_double), intent(in) :: values(m), variances(m), noise(r, k)
         real(c_double), intent(out) :: basis(k, m), c(k, m)
         integer, intent(out) :: status
 

@@ -1,6 +1,7 @@
 !> Ensemble statistics, on plain arrays for f2py.
 module ensemble_api
     use, intrinsic :: iso_c_binding, only: c_associated, c_double, c_int64_t, c_loc
+    use pyda_base, only: wp
     implicit none (type, external)
     private
     public :: mean_and_spread, combine, own_products, cross_products
@@ -12,7 +13,7 @@ contains
         !f2py threadsafe
         !f2py intent(hide) n, members
         integer(c_int64_t), intent(in) :: n, members
-        real(c_double), intent(in) :: ensemble(n, members)
+        real(wp), intent(in) :: ensemble(n, members)
         integer, intent(in) :: threads
         real(c_double), intent(out) :: mean(n), deviation(n)
         integer, intent(out) :: status
@@ -26,8 +27,8 @@ contains
         !f2py threadsafe
         !f2py intent(hide) n, members
         integer(c_int64_t), intent(in) :: n, members
-        real(c_double), target, intent(in) :: source(n, members)
-        real(c_double), target, intent(inout) :: ensemble(n, members)
+        real(wp), target, intent(in) :: source(n, members)
+        real(wp), target, intent(inout) :: ensemble(n, members)
         real(c_double), intent(in) :: keep, gain
         integer, intent(in) :: threads
         integer, intent(out) :: status
@@ -44,7 +45,7 @@ contains
         !f2py threadsafe
         !f2py intent(hide) n, p
         integer(c_int64_t), intent(in) :: n, p
-        real(c_double), intent(in) :: a(n, p)
+        real(wp), intent(in) :: a(n, p)
         integer, intent(in) :: threads
         real(c_double), intent(out) :: products(p, p)
         integer, intent(out) :: status
@@ -57,7 +58,7 @@ contains
         !f2py threadsafe
         !f2py intent(hide) n, p, q
         integer(c_int64_t), intent(in) :: n, p, q
-        real(c_double), intent(in) :: a(n, p), b(n, q)
+        real(wp), intent(in) :: a(n, p), b(n, q)
         integer, intent(in) :: threads
         real(c_double), intent(out) :: products(p, q)
         integer, intent(out) :: status

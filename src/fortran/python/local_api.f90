@@ -2,6 +2,7 @@
 !> `starts`, each of length s, and the whole of the arrays that these point into.
 module local_api
     use, intrinsic :: iso_c_binding, only: c_double, c_int64_t
+    use pyda_base, only: wp
     implicit none (type, external)
     private
     public :: check_states, check_weights, group, letkf, padded_length, schur_products, &
@@ -22,7 +23,7 @@ contains
         !f2py threadsafe
         !f2py intent(hide) n, k, times
         integer(c_int64_t), intent(in) :: n, k, times
-        real(c_double), intent(in) :: states(n, k, times), limit
+        real(wp), intent(in) :: states(n, k, times), limit
         integer, intent(in) :: threads
         logical, intent(out) :: valid
 
@@ -62,7 +63,8 @@ contains
         !f2py threadsafe
         !f2py intent(hide) m, k
         integer(c_int64_t), intent(in) :: m, k, width
-        real(c_double), intent(in) :: predicted(m, k), values(m), variances(m)
+        real(wp), intent(in) :: predicted(m, k)
+        real(c_double), intent(in) :: values(m), variances(m)
         real(c_double), intent(out) :: whitened(width, m), innovation(m), norm
         integer, intent(out) :: status
 
@@ -78,7 +80,7 @@ contains
         real(c_double), intent(in) :: whitened(width, m), innovation(m), weights(p)
         integer(c_int64_t), intent(in) :: indptr(s), indices(p), starts(s), entries(n)
         integer, intent(in) :: threads
-        real(c_double), intent(inout) :: states(n, k, times)
+        real(wp), intent(inout) :: states(n, k, times)
         integer, intent(out) :: status
 
         call analyse_sites(whitened, innovation, indptr, indices, weights, starts, entries, &
@@ -94,7 +96,7 @@ contains
         real(c_double), intent(in) :: anomalies(width, m), coefficients(width, m), weights(p)
         integer(c_int64_t), intent(in) :: indptr(s), indices(p), starts(s), entries(n)
         integer, intent(in) :: threads
-        real(c_double), intent(inout) :: states(n, k, times)
+        real(wp), intent(inout) :: states(n, k, times)
         integer, intent(out) :: status
 
         call tapered_update(anomalies, coefficients, indptr, indices, weights, starts, entries, &

@@ -5,9 +5,10 @@
 
 #include "scipy_blas.h"
 
-/* Library, name, number of arguments, and their types: c(har), i(nt) or d(ouble). */
+/* Library, name, number of arguments, and their types: c(har), i(nt), d(ouble) or s(ingle). */
 #define ROUTINES(X)                        \
     X(blas, dgemm, 13, "cciiiddididdi")    \
+    X(blas, sgemm, 13, "cciiissisissi")    \
     X(blas, dsyrk, 10, "cciiddiddi")       \
     X(lapack, dgeqp3, 9, "iidiiddii")      \
     X(lapack, dgesdd, 14, "ciididdididiii") \
@@ -52,6 +53,8 @@ static int matches(const char *signature, const char *types)
                     : strncmp(argument, "int *", 5) == 0    ? 'i'
                     : strncmp(argument, "double *", 8) == 0 ? 'd'
                     : strncmp(end - 2, "_d", 2) == 0        ? 'd'
+                    : strncmp(argument, "float *", 7) == 0  ? 's'
+                    : strncmp(end - 2, "_s", 2) == 0        ? 's'
                                                             : '?';
         if (type != *types) return 0;
         argument = end + 4;

@@ -1,6 +1,7 @@
 !> Transforms of members, on plain arrays for f2py. In each, `states` may be `source` itself.
 module transform_api
     use, intrinsic :: iso_c_binding, only: c_associated, c_double, c_int64_t, c_loc
+    use pyda_base, only: wp
     implicit none (type, external)
     private
     public :: dense, factored, rotated
@@ -12,8 +13,8 @@ contains
         !f2py threadsafe
         !f2py intent(hide) n, k, times
         integer(c_int64_t), intent(in) :: n, k, times
-        real(c_double), target, intent(in) :: source(n, k, times)
-        real(c_double), target, intent(inout) :: states(n, k, times)
+        real(wp), target, intent(in) :: source(n, k, times)
+        real(wp), target, intent(inout) :: states(n, k, times)
         real(c_double), intent(in) :: weights(k, k), totals(k)
         logical, intent(in) :: guarded
         integer, intent(in) :: threads
@@ -31,8 +32,8 @@ contains
         !f2py threadsafe
         !f2py intent(hide) n, k, times, r
         integer(c_int64_t), intent(in) :: n, k, times, r
-        real(c_double), target, intent(in) :: source(n, k, times)
-        real(c_double), target, intent(inout) :: states(n, k, times)
+        real(wp), target, intent(in) :: source(n, k, times)
+        real(wp), target, intent(inout) :: states(n, k, times)
         real(c_double), intent(in) :: basis(k, r), factors(k, r)
         logical, intent(in) :: guarded
         integer, intent(in) :: threads

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda._checks import Seed, generator
-from pyda.kernels._arrays import States, check_out, result_type
+from pyda.kernels._arrays import States, check_out, routines
 from pyda.kernels._ensemble import as_ensemble
-from pyda.kernels._extension import NOT_FINITE, check, extension
+from pyda.kernels._extension import NOT_FINITE, check
 from pyda.kernels._threads import get_threads, serial_blas
 from pyda.kernels._transform import Transform, worth_factoring
 from pyda.kernels._whitening import CovarianceLike, independent_observations, reject_predictions
@@ -138,15 +138,15 @@ def _analyse(
     rng: np.random.Generator | None,
     out: States | None,
 ) -> States:
-    forecast, dtype = as_ensemble("ensemble", ensemble), result_type(ensemble)
-    check_out(out, forecast.shape, dtype)
+    forecast = as_ensemble("ensemble", ensemble)
+    check_out(out, forecast.shape, forecast.dtype)
     with serial_blas():
         update = _solve(predicted, values, cov, rng)
         if update.members != len(forecast):
             raise ValueError(
                 f"predicted has {update.members} members, but ensemble has {len(forecast)}"
             )
-        return update.apply(forecast if dtype is forecast.dtype else ensemble, out)
+        return update.apply(forecast, out)
 
 
 def _solve(
@@ -160,12 +160,12 @@ def _solve(
             return Transform.identity(members)
         rank = min(m, members)
         noise = np.empty((members, 0)) if rng is None else rng.standard_normal((members, rank))
-        arguments = rows.T, observed, variances, noise.T
+        api, arguments = routines("analysis_api", rows), (rows.T, observed, variances, noise.T)
         if worth_factoring(rank, members):
-            basis, coefficients, status = extension.analysis_api.factored_analysis(*arguments)
+            basis, coefficients, status = api.factored_analysis(*arguments)
             update = Transform._trusted(basis.T, coefficients.T)
         else:
-            matrix, status = extension.analysis_api.dense_analysis(*arguments, get_threads())
+            matrix, status = api.dense_analysis(*arguments, get_threads())
             update = Transform._trusted(matrix.T)
     if status == NOT_FINITE:
         reject_predictions(predicted, values)

@@ -6,8 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pyda._checks import Array, require
-from pyda.kernels._extension import NOT_FINITE, check
+from pyda._checks import Array, real_array, require
+from pyda.kernels._extension import NOT_FINITE, check, extension
+from pyda.kernels._threads import get_threads
 
 # Float64, or float32 where the caller's ensemble is.
 States: TypeAlias = NDArray[Any]
@@ -19,6 +20,26 @@ def result_type(value: ArrayLike) -> np.dtype[Any]:
     """Return the type in which results for the ensemble `value` go back."""
     single = getattr(getattr(value, "dtype", None), "type", None) is np.float32
     return _FLOAT32 if single else _FLOAT64
+
+
+def native(name: str, value: ArrayLike) -> States:
+    """Return `value` as a C-ordered array of float32 if it is that, or else of float64."""
+    if result_type(value) is _FLOAT64:
+        return real_array(name, value)
+    plain = np.ma.filled(value, np.nan) if hasattr(value, "mask") else value
+    return np.asarray(plain, _FLOAT32, order="C")
+
+
+def routines(module: str, array: States) -> Any:
+    """Return a module of the extension, or its twin if `array` is float32."""
+    return getattr(extension, module + "_single" if array.itemsize == 4 else module)
+
+
+def admissible(states: States, growth: float = 1.0) -> bool:
+    """Say whether each entry could grow so much and stay finite, or else is NaN in all members."""
+    limit = float(np.finfo(states.dtype).max) / growth
+    api = routines("local_api", states)
+    return states.size == 0 or bool(api.check_states(states.T, limit, get_threads()))
 
 
 def check_out(out: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
@@ -36,29 +57,27 @@ def check_out(out: object, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None
 
 
 def map_members(
-    kernel: Callable[[Array, Array], int], source: Array, dtype: np.dtype[Any], out: States | None
+    kernel: Callable[[States, States], int], source: States, out: States | None
 ) -> States:
-    """Run `kernel(source, target)` and return its result as `dtype`, in `out` if that is given.
+    """Run `kernel(source, target)` and return its result, in `out` if that is given.
 
     The kernel must allow `target` to be `source`, and must leave it alone on failure if there is
-    an `out`. Any other overlap, layout or precision goes through a temporary, which starts
-    as zeros.
+    an `out`. Any other overlap or layout goes through a temporary, which starts as zeros.
     """
-    check_out(out, source.shape, dtype)
-    target = out if out is not None and _writable_directly(out, source) else np.zeros(source.shape)
+    check_out(out, source.shape, source.dtype)
+    direct = out is not None and _writable_directly(out, source)
+    target = out if out is not None and direct else np.zeros(source.shape, source.dtype)
     status = kernel(source, target)
     if status == NOT_FINITE:
         reject_members("ensemble", source, absent_allowed=True)
         raise ValueError(
-            f"the result may overflow: the ensemble reaches {np.nanmax(np.abs(source)):.3g}"
+            f"the result may overflow {source.dtype}: the ensemble reaches "
+            f"{np.nanmax(np.abs(source)):.3g}"
         )
     check(status)
-    if target is out:
-        return out
-    result = target if dtype is _FLOAT64 else _narrow(target)
-    if out is None:
-        return result
-    out[...] = np.ma.masked_invalid(result, copy=False) if hasattr(out, "mask") else result
+    if out is None or direct:
+        return target
+    out[...] = np.ma.masked_invalid(target, copy=False) if hasattr(out, "mask") else target
     return out
 
 
@@ -75,16 +94,8 @@ def reject_members(name: str, array: Array, *, absent_allowed: bool) -> None:
 
 
 def _writable_directly(out: States, source: Array) -> bool:
-    if out.dtype != _FLOAT64 or not out.flags.carray or hasattr(out, "mask"):
+    if out.dtype != source.dtype or not out.flags.carray or hasattr(out, "mask"):
         return False
     if out is source or not np.may_share_memory(out, source):
         return True
     return out.ctypes.data == source.ctypes.data
-
-
-def _narrow(array: Array) -> States:
-    try:
-        with np.errstate(over="raise", under="ignore"):
-            return array.astype(np.float32)
-    except FloatingPointError:
-        raise ValueError("the result overflows float32: pass a float64 ensemble") from None

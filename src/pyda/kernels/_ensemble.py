@@ -3,8 +3,8 @@
 from numpy.typing import ArrayLike
 
 from pyda._checks import Array, ensemble_shape, number, real_array
-from pyda.kernels._arrays import States, map_members, result_type
-from pyda.kernels._extension import check, extension
+from pyda.kernels._arrays import States, map_members, native, routines
+from pyda.kernels._extension import check
 from pyda.kernels._threads import get_threads, serial_blas
 
 
@@ -28,7 +28,7 @@ def moments(ensemble: ArrayLike) -> tuple[Array, Array]:
     (array([ 2., 10.]), array([1., 0.]))
     """
     source = as_ensemble("ensemble", ensemble)
-    mean, spread, status = extension.ensemble_api.mean_and_spread(source.T, get_threads())
+    mean, spread, status = routines("ensemble_api", source).mean_and_spread(source.T, get_threads())
     check(status)
     return mean, spread
 
@@ -106,12 +106,14 @@ def anomaly_products(a: ArrayLike, b: ArrayLike | None = None) -> Array:
     first = as_ensemble("a", a)
     with serial_blas():
         if b is None:
-            products, status = extension.ensemble_api.own_products(first.T, get_threads())
+            products, status = routines("ensemble_api", first).own_products(first.T, get_threads())
         else:
             second = as_ensemble("b", b)
             if second.shape[1] != first.shape[1]:
                 raise ValueError(f"a has {first.shape[1]} entries, but b has {second.shape[1]}")
-            products, status = extension.ensemble_api.cross_products(
+            if second.dtype != first.dtype:
+                first, second = real_array("a", first), real_array("b", second)
+            products, status = routines("ensemble_api", first).cross_products(
                 second.T, first.T, get_threads()
             )
     check(status)
@@ -119,15 +121,16 @@ def anomaly_products(a: ArrayLike, b: ArrayLike | None = None) -> Array:
     return result
 
 
-def as_ensemble(name: str, value: ArrayLike) -> Array:
-    """Return `value` as a C-ordered float64 array of shape (members, n)."""
-    array = real_array(name, value)
+def as_ensemble(name: str, value: ArrayLike) -> States:
+    """Return `value` as a C-ordered array of shape (members, n), in its own precision."""
+    array = native(name, value)
     ensemble_shape(name, array.shape)
     return array
 
 
 def _combine(ensemble: ArrayLike, keep: float, gain: float, out: States | None) -> States:
     def kernel(source: Array, target: Array) -> int:
-        return int(extension.ensemble_api.combine(source.T, target.T, keep, gain, get_threads()))
+        api = routines("ensemble_api", source)
+        return int(api.combine(source.T, target.T, keep, gain, get_threads()))
 
-    return map_members(kernel, as_ensemble("ensemble", ensemble), result_type(ensemble), out)
+    return map_members(kernel, as_ensemble("ensemble", ensemble), out)

@@ -5,12 +5,9 @@ from numpy.typing import ArrayLike
 
 from pyda._checks import Array, finite_array, real_array
 from pyda._checks import variances as positive_variances
-from pyda.kernels._arrays import States, reject_members, result_type
-from pyda.kernels._extension import NOT_FINITE, check, extension
+from pyda.kernels._arrays import States, native, reject_members, routines
+from pyda.kernels._extension import NOT_FINITE, check
 from pyda.kernels._sweep import Weights, as_states, sweep
-
-# Generously above what the terms of the series can reach, relative to an entry's anomalies.
-_SERIES_GROWTH = 1e20
 
 
 def letkf(
@@ -64,16 +61,15 @@ def letkf(
     states = as_states(ensemble)
     members = states.shape[-2]
     whitened, innovation, distance = _whiten(members, predicted, values, variances)
-    growth = _SERIES_GROWTH * members * (1 + distance)
-    routine, dtype = extension.local_api.letkf, result_type(ensemble)
-    return sweep(routine, (whitened, innovation), growth, states, weights, sites, dtype, out)
+    growth = 4 * members * (1 + distance)
+    return sweep("letkf", (whitened, innovation), growth, states, weights, sites, out)
 
 
 def _whiten(
     members: int, predicted: ArrayLike, values: ArrayLike, variances: ArrayLike
 ) -> tuple[Array, Array, float]:
     """Return the whitened anomalies, of shape (padded members, m), the innovation and its norm."""
-    predicted, values = real_array("predicted", predicted), real_array("values", values)
+    predicted, values = native("predicted", predicted), real_array("values", values)
     variances = positive_variances("variances", variances)
     if values.ndim != 1:
         raise ValueError(f"values must be a vector, but has shape {values.shape}")
@@ -87,7 +83,7 @@ def _whiten(
         variances = np.full(m, variances)
     if variances.shape != (m,):
         raise ValueError(f"variances must be a scalar or have shape ({m},), not {variances.shape}")
-    api = extension.local_api
+    api = routines("local_api", predicted)
     width = api.padded_length(members)
     if m == 0:
         return np.empty((width, 0)), values, 0.0

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda._checks import Array, finite_array
-from pyda.kernels._arrays import States, result_type
+from pyda.kernels._arrays import States
 from pyda.kernels._extension import NOT_FINITE, check, extension
 from pyda.kernels._sweep import Block, Weights, as_states, sparse_rows, sweep
 from pyda.kernels._threads import get_threads
@@ -92,8 +92,7 @@ def schur_update(
     if y.shape != u.shape:
         raise ValueError(f"coefficients has {u.shape[1]} columns, but anomalies has {y.shape[1]}")
     growth = 4 * members * (1 + _largest(y) * y.size) * (1 + _largest(u))
-    routine, dtype = extension.local_api.schur_update, result_type(ensemble)
-    return sweep(routine, (y, u), growth, states, weights, sites, dtype, out)
+    return sweep("schur_update", (y, u), growth, states, weights, sites, out)
 
 
 def _by_observation(name: str, value: ArrayLike, members: int | None = None) -> Array:

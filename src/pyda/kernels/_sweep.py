@@ -1,7 +1,6 @@
 """The passage of sparse weights to the Fortran, and the sweep over sites that applies them."""
 
-import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pyda._checks import Array, ensemble_shape, real_array, require
-from pyda.kernels._arrays import States, map_members
+from pyda.kernels._arrays import States, admissible, map_members, native, routines
 from pyda.kernels._extension import NOT_FINITE, SUCCESS, check, extension
 from pyda.kernels._threads import get_threads, serial_blas
 
@@ -18,6 +17,8 @@ if TYPE_CHECKING:
 
 # At most a few tenths of a second, after which Python can see Ctrl-C.
 _OPERATIONS_PER_THREAD_AND_CALL = 2e9
+# The work is done in float64, and its terms may be far larger than the result.
+_WORK_MARGIN = 1e20
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,9 @@ Block: TypeAlias = "csr_array | WeightRows"
 Weights: TypeAlias = "Block | Iterable[Block]"
 
 
-def as_states(ensemble: ArrayLike) -> Array:
-    """Return an ensemble or a trajectory as float64."""
-    states = real_array("ensemble", ensemble)
+def as_states(ensemble: ArrayLike) -> States:
+    """Return an ensemble or a trajectory, in its own precision."""
+    states = native("ensemble", ensemble)
     ensemble_shape("ensemble", states.shape[1:] if states.ndim == 3 else states.shape)
     return states
 
@@ -72,13 +73,12 @@ def sparse_rows(block: Block, m: int) -> tuple[NDArray[np.int64], NDArray[np.int
 
 
 def sweep(
-    routine: Callable[..., int],
+    name: str,
     observations: tuple[Array, Array],
     growth: float,
-    states: Array,
+    states: States,
     weights: Weights,
     sites: ArrayLike | None,
-    dtype: np.dtype[Any],
     out: States | None,
 ) -> States:
     """Run a routine of local_api over all sites, a short run at a time.
@@ -88,13 +88,13 @@ def sweep(
     """
     members, n = states.shape[-2:]
     m = observations[0].shape[1]
+    routine = getattr(routines("local_api", states), name)
     starts, entries = _group(sites, n)
     blocks: Iterable[Any] = [weights] if hasattr(weights, "shape") else weights
 
     def kernel(source: Array, target: Array) -> int:
         threads = get_threads()
-        limit = sys.float_info.max / growth
-        if source.size and not extension.local_api.check_states(source.T, limit, threads):
+        if not admissible(source, growth * (_WORK_MARGIN if source.itemsize == 8 else 1)):
             return NOT_FINITE
         pending, done = target is not source, 0
         for block in blocks:
@@ -119,7 +119,7 @@ def sweep(
         return SUCCESS
 
     with serial_blas():
-        return map_members(kernel, states, dtype, out)
+        return map_members(kernel, states, out)
 
 
 def _group(sites: ArrayLike | None, n: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

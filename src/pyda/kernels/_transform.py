@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, finite_array, integer, real_array, require
-from pyda.kernels._arrays import States, map_members, result_type
+from pyda._checks import Array, finite_array, integer, require
+from pyda.kernels._arrays import States, map_members, native, routines
 from pyda.kernels._extension import check, extension
 from pyda.kernels._threads import get_threads, serial_blas
 
@@ -100,13 +100,12 @@ class Transform:
         ndarray
             Of the same shape as `ensemble`.
         """
-        api = extension.transform_api
         if self._coefficients is None:
-            return _apply(api.dense, self._weights, _ones(self.members), ensemble, out)
+            return _apply("dense", self._weights, _ones(self.members), ensemble, out)
         if len(self._weights) == 0:  # f2py cannot pass the identity's empty factors
             zeros = np.zeros((1, self.members))
-            return _apply(api.factored, zeros, zeros, ensemble, out)
-        return _apply(api.factored, self._weights, self._coefficients, ensemble, out)
+            return _apply("factored", zeros, zeros, ensemble, out)
+        return _apply("factored", self._weights, self._coefficients, ensemble, out)
 
     def then(self, other: "Transform") -> "Transform":
         """Return the transform that applies this one first, and `other` to the result."""
@@ -174,7 +173,7 @@ def transform(ensemble: ArrayLike, weights: ArrayLike, out: States | None = None
            [2.]])
     """
     matrix = _square("weights", weights).copy()  # `out` may overlap the original
-    return _apply(extension.transform_api.dense, matrix, matrix.sum(axis=1), ensemble, out)
+    return _apply("dense", matrix, matrix.sum(axis=1), ensemble, out)
 
 
 @lru_cache(maxsize=8)
@@ -190,14 +189,15 @@ def _square(name: str, value: ArrayLike) -> Array:
 
 
 def _apply(
-    routine: Callable[..., int],
+    form: str,
     weights: Array,
     companion: Array,
     ensemble: ArrayLike,
     out: States | None,
 ) -> States:
     """Call a routine of transform_api, whose `companion` is the row sums or the coefficients."""
-    states = real_array("ensemble", ensemble)
+    states = native("ensemble", ensemble)
+    routine: Callable[..., int] = getattr(routines("transform_api", states), form)
     members = weights.shape[1]
     if states.ndim not in (2, 3) or states.shape[-2] != members:
         raise ValueError(
@@ -210,4 +210,4 @@ def _apply(
         with serial_blas():
             return routine(source.T, target.T, weights.T, companion.T, target is out, get_threads())
 
-    return map_members(kernel, states, result_type(ensemble), out)
+    return map_members(kernel, states, out)

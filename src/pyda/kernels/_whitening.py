@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from pyda._checks import Array, Indices, cholesky_factor, observed_values, real_array, variances
-from pyda.kernels._arrays import reject_members
+from pyda.kernels._arrays import native, reject_members
 
 
 class Whitener(Protocol):
@@ -65,7 +65,7 @@ def reject_predictions(predicted: ArrayLike, values: ArrayLike) -> None:
 
 def _checked(predicted: ArrayLike, values: ArrayLike) -> tuple[Array, Array, Indices | None]:
     """Return predictions (members, m), values (m,), and which are present unless all are."""
-    rows, observed, kept = real_array("predicted", predicted), real_array("values", values), None
+    rows, observed, kept = native("predicted", predicted), real_array("values", values), None
     if observed.ndim != 1 or np.count_nonzero(np.isfinite(observed)) < len(observed):
         observed = observed_values("values", observed)
         kept = np.flatnonzero(~np.isnan(observed))

@@ -74,6 +74,7 @@ class Method(ABC):
     _needs_members: ClassVar[bool] = True
     _steps: ClassVar[str] = "windows"  # what its outcomes are of
     _tapers_covariance: ClassVar[bool] = True
+    _takes_float32: ClassVar[bool] = False  # in `_analyze`
 
     def __post_init__(self) -> None:
         if self.members is not None:

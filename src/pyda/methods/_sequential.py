@@ -134,10 +134,13 @@ class Sequential(Method):
                 ensemble = forecast(run.index, ensemble)
             if model_error := window.model_errors[run.index]:
                 ensemble += draw_errors(model_error, ensemble, run.rng)
-            update = self._step(ensemble, batch, run) if batch else None
+            update = None
+            if batch:
+                departure, update = self._step(ensemble, batch, run)
+                run.record(departure, batch, kernels.moments(run.confine(ensemble))[0])
             yield run.confine(ensemble), update
 
-    def _step(self, ensemble: Array, batch: Batch, run: Run) -> Update | None:
+    def _step(self, ensemble: Array, batch: Batch, run: Run) -> tuple[Departure, Update | None]:
         run.inflater.before(ensemble, run.rng)
         predicted = batch.predict(run.confine(ensemble))
         mean, spread = kernels.moments(predicted)
@@ -149,8 +152,7 @@ class Sequential(Method):
             predicted = predicted if accepted is batch else predicted[:, departure.used]
             update = self._update(ensemble, predicted, accepted, run)
             run.inflater.after(ensemble, departure)
-        run.record(departure, batch, kernels.moments(run.confine(ensemble))[0])
-        return update
+        return departure, update
 
 
 def _limits(bounds: Bounds | None, window: Window) -> tuple[Array, Array] | None:

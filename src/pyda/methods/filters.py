@@ -59,7 +59,20 @@ def square_root_update(
 
 
 @dataclass(frozen=True, kw_only=True)
-class EnKF(Sequential):
+class _Filter(Sequential):
+    """A method whose analysis is one pass of the kernels, in the ensemble's own precision."""
+
+    _takes_float32: ClassVar[bool] = True
+
+    def _analyze(self, window: Window, ensemble: Array, rng: Generator) -> Array:
+        run, analysis = Run(self, window, rng), ensemble.copy()
+        for batch in filter(None, window.batches):
+            self._step(analysis, batch, run)
+        return run.confine(analysis)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnKF(_Filter):
     """The ensemble Kalman filter with perturbed observations (Burgers et al. 1998).
 
     Parameters
@@ -94,7 +107,7 @@ class EnKF(Sequential):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ETKF(Sequential):
+class ETKF(_Filter):
     """The ensemble transform Kalman filter (Bishop et al. 2001), with the symmetric root.
 
     Parameters
