@@ -60,8 +60,8 @@ wrappers = files(
 
 # These come in float32 too.
 twinned = [
-  'analysis', 'blocks', 'ensemble', 'graded', 'letkf', 'local_analysis', 'products', 'schur',
-  'sites', 'spectrum', 'transform',
+  'analysis', 'blocks', 'ensemble', 'graded', 'letkf', 'local_analysis', 'mixing', 'products',
+  'schur', 'sites', 'spectrum', 'transform',
 ]
 twinned_wrappers = ['analysis_api', 'ensemble_api', 'local_api', 'transform_api']
 doubles = []
@@ -99,7 +99,8 @@ endif
 width = {}
 foreach build, _ : builds
   width += {build: configure_file(input: 'src/fortran/width.f90.in', output: build + '_width.f90',
-                                  configuration: {'LANES': build == 'x86_64_v4' ? 8 : 4})}
+                                  configuration: {'LANES': build == 'x86_64_v4' ? 8 : 4,
+                                                  'FMA': (build != 'baseline').to_string()})}
 endforeach
 
 includes = run_command(

@@ -3,7 +3,7 @@
 !> Throughout the library an ensemble has shape (n, members). Routines keep no state, take their
 !> thread count as an argument, and give results that do not depend on it.
 module pyda_base
-    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc, dp => c_double, long => c_int64_t, &
+    use, intrinsic :: iso_c_binding, only: c_intptr_t, c_ptr, dp => c_double, long => c_int64_t, &
                                            sp => c_float
     implicit none (type, external)
     private
@@ -58,12 +58,12 @@ contains
     end function share_start
 
     !> How many reals to skip to reach a cache line. Loads that straddle two are a quarter slower.
-    integer function to_alignment(room)
-        real(dp), contiguous, target, intent(in) :: room(:)
+    pure integer function to_alignment(address, bits)
+        type(c_ptr), intent(in) :: address
+        integer, intent(in) :: bits  !! in each real
 
-        associate (address => transfer(c_loc(room), 0_c_intptr_t) / (storage_size(room) / 8))
-            to_alignment = int(modulo(-address, int(cache_line, c_intptr_t)))
-        end associate
+        to_alignment = int(modulo(-transfer(address, 0_c_intptr_t), 8_c_intptr_t * cache_line))
+        to_alignment = 8 * to_alignment / bits
     end function to_alignment
 
 end module pyda_base

@@ -6,9 +6,9 @@ module pyda_blocks
     private
     public :: block_rows, admissible, admissible_block, centre_block, offset_block, whiten_block
 
-    !> Long enough for the hardware to prefetch; with 40 members, two blocks fill 484 kB. It is
-    !> a multiple of BLAS's tiles, and no power of two, which would map members to one cache set.
-    integer, parameter, public :: block_length = 756
+    !> Long enough for the hardware to prefetch; with 40 members, two blocks fill 369 kB. It is
+    !> a multiple of every tile, and no power of two, which would map members to one cache set.
+    integer, parameter, public :: block_length = 576
 
 contains
 

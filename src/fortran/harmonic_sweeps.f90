@@ -3,6 +3,7 @@
 !> The grid is either a pack, with the lane as its fastest index, or up to `lanes` separate fields.
 !> Those are interleaved a row at a time, so that their grids cross the caches only once.
 module pyda_harmonic_sweeps
+    use, intrinsic :: iso_c_binding, only: c_loc
     use pyda_base, only: cache_line, dp, to_alignment
     use pyda_harmonic_plan, only: plan_t, tile
     use pyda_harmonic_rings, only: rows_to_waves, waves_to_rows
@@ -39,7 +40,7 @@ contains
 
         integer :: used, row
 
-        used = to_alignment(work)
+        used = to_alignment(c_loc(work), storage_size(work))
         scratch%series(1:lanes, 1:2, 1:plan%terms, 1:2) => work(used + 1:)
         used = used + size(scratch%series)
         row = lanes * plan%nlon

@@ -2,6 +2,7 @@
 !>
 !> S and d are their rows from `whiten_block`, each times the root of its weight.
 module pyda_local_problem
+    use, intrinsic :: iso_c_binding, only: c_loc
     use pyda_base, only: cache_line, dp, long, to_alignment
     use pyda_tiles, only: add_gram, dot, mirror, padded
     implicit none (type, external)
@@ -40,7 +41,7 @@ contains
 
         real(dp), contiguous, pointer :: rest(:)
 
-        rest => scratch(1 + to_alignment(scratch):)
+        rest => scratch(1 + to_alignment(c_loc(scratch), storage_size(scratch)):)
         local%pull => rest(:n)
         local%vectors(1:n, 1:vectors) => rest(n + 1:)
         rest => rest(n * (1 + vectors) + 1:)

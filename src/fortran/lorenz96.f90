@@ -6,6 +6,7 @@
 !> members if the ring is short, and tiles of one member if it is long. One step reads 8 points
 !> to the left and 4 to the right, so with that halo its four stages fuse into a single pass.
 module pyda_lorenz96
+    use, intrinsic :: iso_c_binding, only: c_loc
     use pyda_base, only: cache_line, dp, long, out_of_memory, pieces, share_start, team_size, &
                          to_alignment
     use pyda_lanes, only: each_lane, gather, interleave, lanes, scatter, separate
@@ -61,7 +62,7 @@ contains
             real(dp), contiguous, pointer :: strip(:)
             integer(long) :: task, first, last
 
-            strip => room(1 + to_alignment(room):)
+            strip => room(1 + to_alignment(c_loc(room), storage_size(room)):)
             do task = share_start(worker, team, tasks), share_start(worker + 1, team, tasks) - 1
                 if (tiled) then
                     call advance_tiled(initial(:, task + 1), dt, steps, forcing, strip, &

@@ -3,6 +3,7 @@
 !> The ring is folded into runs of points, one in each vector lane, and stays so from the first
 !> step to the last. The state before each step is kept; its stages are computed again when needed.
 module pyda_lorenz96_linear
+    use, intrinsic :: iso_c_binding, only: c_loc
     use pyda_base, only: cache_line, dp, long, out_of_memory, pieces, team_size, to_alignment
     use pyda_lanes, only: each_lane, gather, lanes, scatter
     use pyda_lorenz96, only: runge_kutta
@@ -53,7 +54,7 @@ contains
 
         ! The trajectory, then two strips for each thread. No column straddles two cache lines.
         strips(1:lanes, 1 - halo:fold%run + halo, 1:steps + 2 * team) => &
-            room(1 + to_alignment(room):)
+            room(1 + to_alignment(c_loc(room), storage_size(room)):)
         call fold_ring(fold, state, strips(:, :, 1))
         do step = 2, steps
             call copy(size(strips(:, :, 1), kind=long), strips(:, :, step - 1), strips(:, :, step))

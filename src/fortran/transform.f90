@@ -3,9 +3,12 @@
 !> Only the members' differences from the first go through the product. So rounding errors scale
 !> with the spread, not with the mean, and an entry on which the members agree is kept exactly.
 module pyda_transform
-    use pyda_base, only: dp, long, not_finite, out_of_memory, pieces, share_start, team_size, wp
+    use, intrinsic :: iso_c_binding, only: c_loc
+    use pyda_base, only: dp, long, not_finite, out_of_memory, pieces, share_start, team_size, &
+                         to_alignment, wp
     use pyda_blocks, only: admissible, admissible_block, block_length, block_rows, offset_block
     use pyda_lapack, only: gemm => dgemm
+    use pyda_mixing, only: mix_block, pack_block, tile, worth_packing
     implicit none (type, external)
     private
     public :: apply_transform, multiply
@@ -31,11 +34,13 @@ contains
         real(dp), contiguous, optional, intent(in) :: coefficients(:, :), totals(:)
 
         real(wp), contiguous, pointer :: input(:, :, :)
-        real(wp), allocatable :: offsets(:, :), projected(:, :), mixing(:, :), basis(:, :)
+        real(wp), allocatable, target :: offsets(:, :)
+        real(wp), allocatable :: projected(:, :), mixing(:, :), basis(:, :)
         real(wp) :: limit, bound, keep
         real(dp) :: growth
         integer(long) :: n, blocks, tasks, task, time, skip
-        integer :: members, rank, thin, rows, team, worker
+        integer :: members, rank, thin, rows, team, worker, start
+        logical :: packing
 
         input => states
         if (present(source)) input => source
@@ -61,7 +66,8 @@ contains
         team = team_size(threads, tasks, real(size(input, kind=long), dp) * (2 * rank + 8))
         rows = block_rows(n, 0_long)
         thin = merge(rank, 0, present(coefficients))
-        allocate (offsets(rows * (members + 1_long), team), &
+        packing = worth_packing(members) .and. .not. present(coefficients)
+        allocate (offsets((rows + tile) * (members + 1_long), team), &
                   projected(rows * int(thin, long), team), mixing(rank, members), &
                   basis(members, thin), stat=status)
         if (status /= 0) then
@@ -78,21 +84,26 @@ contains
             if (present(totals)) mixing(members, :) = real(totals, wp)
         end if
 
-        !$omp parallel do num_threads(team) private(task, time, skip, rows, bound) &
+        !$omp parallel do num_threads(team) private(task, time, skip, rows, bound, start) &
         !$omp reduction(max: status)
         do worker = 1, team
+            start = 1 + to_alignment(c_loc(offsets(1, worker)), storage_size(offsets))
             do task = share_start(worker, team, tasks), share_start(worker + 1, team, tasks) - 1
                 time = task / blocks + 1
                 skip = mod(task, blocks) * block_length
                 rows = block_rows(n, skip)
-                call offset_block(input(:, :, time), skip, rows, offsets(:, worker), bound)
+                if (packing) then
+                    call pack_block(input(:, :, time), skip, rows, offsets(start:, worker), bound)
+                else
+                    call offset_block(input(:, :, time), skip, rows, offsets(start:, worker), bound)
+                end if
                 if (.not. (guarded .or. bound <= limit)) then
                     if (.not. admissible_block(input(:, :, time), skip, rows, limit)) then
                         status = not_finite
                         exit
                     end if
                 end if
-                call apply_block(time, skip, rows, offsets(:, worker), projected(:, worker))
+                call apply_block(time, skip, rows, offsets(start:, worker), projected(:, worker))
             end do
         end do
 
@@ -111,6 +122,8 @@ contains
                 call gemm("N", "N", rows, rank, members, 1.0_wp, offsets, rows, basis, members, &
                           0.0_wp, projected, rows)
                 call multiply(n, skip, rows, projected, mixing, 1.0_wp, states(:, :, time))
+            else if (packing) then
+                call mix_block(skip, rows, offsets, mixing, states(:, :, time))
             else
                 offsets(:, members + 1) = input(skip + 1:skip + rows, 1, time)
                 call multiply(n, skip, rows, offsets(:, 2:), mixing, keep, states(:, :, time))
