@@ -4,7 +4,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -40,7 +40,7 @@ def locked(lock: Path) -> Iterator[None]:
 def atomic(*paths: Path) -> Iterator[list[Path]]:
     """Yield a temporary path for each of `paths`, and move them all into place on success.
 
-    They are moved in reverse order, so that the first appears last.
+    The first is the last to appear and the first to go, so it only ever stands beside its own set.
     """
     with ExitStack() as stack:
         folders = {}
@@ -54,5 +54,34 @@ def atomic(*paths: Path) -> Iterator[list[Path]]:
         for draft in drafts:
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())
-        for draft, path in reversed(list(zip(drafts, paths, strict=True))):
-            draft.replace(path)
+        if len(paths) == 1:
+            drafts[0].replace(paths[0])
+        else:
+            _exchange(drafts, paths)
+
+
+def _exchange(drafts: Sequence[Path], paths: Sequence[Path]) -> None:
+    """Move an earlier set aside and the drafts in, or undo it all.
+
+    No system renames several files at once. What a kill strands is the user's earlier result, so
+    it waits under its own names in a visible folder, which nothing clears away.
+    """
+    earlier = [path for path in paths if path.is_file()]
+    aside = {
+        parent: Path(tempfile.mkdtemp(prefix="pyda-replaced-", dir=parent))
+        for parent in {path.parent for path in earlier}
+    }
+    moves = [(path, aside[path.parent] / path.name) for path in earlier]
+    moves += reversed(list(zip(drafts, paths, strict=True)))
+    try:
+        for source, target in moves:
+            source.replace(target)
+    except BaseException:
+        for source, target in reversed(moves):
+            if target.exists() and not source.exists():
+                target.replace(source)
+        for folder in aside.values():
+            folder.rmdir()
+        raise
+    for folder in aside.values():
+        shutil.rmtree(folder, ignore_errors=True)

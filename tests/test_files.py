@@ -1,0 +1,56 @@
+"""Replacing a set of files, stopped at each step in turn."""
+
+from pathlib import Path
+
+import pytest
+
+from pyda import _files
+
+NAMES = "first", "second", "third"
+
+
+def write(folder, text):
+    with _files.atomic(*(folder / name for name in NAMES)) as drafts:
+        for draft in drafts:
+            draft.write_text(text)
+
+
+def texts(folder, pattern="*"):
+    return {path.name: path.read_text() for path in folder.glob(pattern) if path.is_file()}
+
+
+def test_at_no_moment_is_a_set_mixed_or_the_earlier_one_lost(tmp_path, monkeypatch):
+    write(tmp_path, "old")
+    replace, moments = Path.replace, []
+
+    def watched(source, target):
+        replace(source, target)
+        moments.append((texts(tmp_path), texts(tmp_path, "pyda-replaced-*/*")))
+
+    monkeypatch.setattr(Path, "replace", watched)
+    write(tmp_path, "new")
+    assert moments
+    for shown, aside in moments:
+        assert len(set(shown.values())) <= 1
+        assert "first" not in shown or len(shown) == 3
+        assert shown | aside == dict.fromkeys(NAMES, "old")
+    assert texts(tmp_path, "**/*") == dict.fromkeys(NAMES, "new")
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+@pytest.mark.parametrize("fault", [OSError, KeyboardInterrupt])
+@pytest.mark.parametrize("step", range(6))
+def test_a_failed_move_brings_the_earlier_set_back(tmp_path, monkeypatch, step, fault):
+    write(tmp_path, "old")
+    replace, count = Path.replace, iter(range(99))
+
+    def failing(source, target):
+        if next(count) == step:
+            raise fault
+        replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", failing)
+    with pytest.raises(fault):
+        write(tmp_path, "new")
+    assert texts(tmp_path) == dict.fromkeys(NAMES, "old")
+    assert len(list(tmp_path.iterdir())) == 3
