@@ -20,11 +20,15 @@ def same_answer(ours, theirs):
 
 @dataclass(frozen=True)
 class Race:
-    """A call of pyda and its baseline. `check` gets both answers, and raises if they are wrong."""
+    """A call of pyda and its baseline. `check` gets both answers, and raises if they are wrong.
+
+    With `once`, for calls that take many seconds, the pair that is checked is the only one timed.
+    """
 
     subject: Call
     baseline: Call
     check: Callable[[Any, Any], None] = same_answer
+    once: bool = False
 
 
 @dataclass(frozen=True)

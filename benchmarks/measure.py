@@ -20,7 +20,13 @@ def best_times(race: Race) -> tuple[float, float]:
 
     The two take turns, so that a busy spell or a change of clock speed falls on both.
     """
-    race.check(race.subject(), race.baseline())
+    began = timeit.default_timer()
+    ours, between = race.subject(), timeit.default_timer()
+    theirs, ended = race.baseline(), timeit.default_timer()
+    race.check(ours, theirs)
+    if race.once:
+        return between - began, ended - between
+    del ours, theirs
     timers = [timeit.Timer(race.subject), timeit.Timer(race.baseline)]
     calls = [math.ceil(_SHORTEST_SAMPLE / timer.timeit(1)) for timer in timers]
     rounds = []

@@ -65,7 +65,7 @@ def reading(curved):
         np.testing.assert_allclose(job.background, values + 1, atol=2e-3)
         np.testing.assert_allclose(job.matched.operator @ solution.mean, values, atol=0.1)
 
-    return Race(lambda: read(folder), lambda: ready.solve(METHOD, None, 0), check)
+    return Race(lambda: read(folder), lambda: ready.solve(METHOD, None, 0), check, once=True)
 
 
 @memory("analyze files, 1e6 observations", limit=10)
