@@ -267,3 +267,24 @@ def test_importing_pyda_gives_io_without_its_libraries():
     code = "import sys, pyda.cli; pyda.io.analyze; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"xarray", "pandas", "netCDF4"} & set(loaded)
+
+
+@pytest.mark.parametrize("file_format", ["NETCDF3_CLASSIC", "NETCDF4"])
+@pytest.mark.parametrize("decoded", [False, True])
+def test_the_order_of_variables_and_the_spelling_of_times_are_kept(file_format, decoded):
+    with netCDF4.Dataset("own.nc", "w", format=file_format) as file:
+        for name, values in {
+            "lon": [-6, 6],
+            "lat": [40, 50],
+            "member": [1, 2],
+            "time": [6],
+        }.items():
+            file.createDimension(name, len(values))
+            file.createVariable(name, "f8", name)[:] = values
+        file["time"].setncatts({"units": "hours since 1970-1-1 00:00:0.0", "calendar": "noleap"})
+        field = file.createVariable("t", "f4", ("time", "member", "lat", "lon"))
+        field[:] = 278 + np.arange(8).reshape(field.shape)
+    pyda.io.analyze(xr.load_dataset("own.nc") if decoded else "own.nc", table()).write("out.nc")
+    before, after = description("own.nc"), description("out.nc")
+    assert after == before
+    assert list(after[2]) == list(before[2])

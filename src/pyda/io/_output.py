@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyda import _files
 from pyda._extras import require
+from pyda.io._as_stored import decoded_times, in_stored_order, respell_times
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -92,7 +93,7 @@ def format_of(dataset: xr.Dataset) -> str:
 
 def write_netcdf(dataset: xr.Dataset, path: Path, file_format: Any) -> None:
     """Write a Dataset without the attributes that xarray would add of its own accord."""
-    dataset = dataset.copy()
+    dataset = in_stored_order(dataset).copy()
     from_file = "source" in dataset.encoding
     unlimited = {dim for dim in dataset.encoding.get("unlimited_dims", ()) if dim in dataset.dims}
     for name, variable in dataset.variables.items():
@@ -107,11 +108,15 @@ def write_netcdf(dataset: xr.Dataset, path: Path, file_format: Any) -> None:
             file_format = "NETCDF4"
     if not file_format.startswith("NETCDF3"):
         dataset.to_netcdf(path, format=file_format, engine="netcdf4", unlimited_dims=unlimited)
+        if decoded_times(dataset):
+            with require("netCDF4", "io").Dataset(path, "a") as file:
+                respell_times(file, dataset)
         return
     # The library crashes after it fails to write a classic file, so it is kept from the disk.
     file = require("netCDF4", "io").Dataset(path.name, "w", format=file_format, memory=1)
     store = require("xarray", "io").backends.NetCDF4DataStore(file)
     dataset.dump_to_store(store, unlimited_dims=unlimited)
+    respell_times(file, dataset)
     path.write_bytes(file.close())
 
 
