@@ -29,7 +29,7 @@ def decoded_times(dataset: xr.Dataset) -> dict[Any, str]:
 
 
 def respell_times(file: Any, dataset: xr.Dataset) -> None:
-    """Give the times in an open file their units as first written, where the meaning is the same."""
+    """Give an open file's times their units as first written, where the meaning is the same."""
     dates = require("netCDF4", "io").num2date
     for name, units in decoded_times(dataset).items():
         written = file.variables[name]

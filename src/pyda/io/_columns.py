@@ -97,6 +97,16 @@ def candidates(role: str, columns: Sequence[Column], chosen: Mapping[str, str]) 
     return found
 
 
+def positions(chosen: Mapping[str, str], columns: Sequence[Column]) -> list[list[Column]]:
+    """Return the candidates for the latitude, and those for the longitude."""
+    return [candidates(role, columns, chosen) for role in ("lat", "lon")]
+
+
+def named(names: Sequence[str], columns: Sequence[Column]) -> list[list[Column]]:
+    """Return the columns that have each of the names."""
+    return [_called(name, columns) for name in names]
+
+
 def _could_be(role: str, column: Column) -> bool:
     if role == "pressure" and key(column.stem) != "pressure":  # a level may be in metres
         return not column.units or key(column.units).removesuffix("s") in HECTOPASCALS

@@ -3,12 +3,11 @@
 import csv
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
 from pyda.io._cells import Column
-from pyda.io._columns import candidates
 from pyda.io._numbers import Missing, is_number
 
 # Not a spreadsheet's #N/A, which may well be a row's first cell, nor a quoted "#12" that
@@ -16,6 +15,12 @@ from pyda.io._numbers import Missing, is_number
 COMMENT = re.compile(r'[ \t]*(?:#(?!N/A|NV\b|[A-Z/0]+!)|"#[^"]*"[\s,;|]*$|//(?!/)|%|!)')
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _LINES_SEARCHED = 2000
+# Given a line's names, the candidates for each of two columns that have numbers in every row.
+Anchors = Callable[[list[Column]], Sequence[list[Column]]]
+
+
+class NoHeaderError(ValueError):
+    """No line of a text looks like a table's header."""
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -41,24 +46,23 @@ class Header:
     end: int
 
     def has_position(self, cells: list[str]) -> bool:
-        """Say whether `cells` have numbers where the latitude and longitude belong."""
+        """Say whether `cells` have numbers in the anchors' columns."""
         return all(index < len(cells) and is_number(cells[index]) for index in self.position)
 
 
-def _as_header(text: str, separator: str, chosen: Mapping[str, str], line: int, end: int) -> Header:
+def _as_header(text: str, separator: str, anchors: Anchors, line: int, end: int) -> Header:
     names = split(re.sub(r"^\s*(?:#+|//|%|!) *", "", text), separator)
     if separator == " ":  # units in brackets belong to the name before them
         names = re.findall(r"[^\0]+(?:\0[(\[][^)\]]*[)\]])?", "\0".join(names))
     while names and not names[-1]:
         names.pop()
     columns = [Column.named(name.replace("\0", " "), k) for k, name in enumerate(names)]
-    found = [candidates(role, columns, chosen) for role in ("lat", "lon")]
-    position = tuple(each[0].position for each in found if each)
+    position = tuple(each[0].position for each in anchors(columns) if each)
     return Header(text, separator, columns, position, line, end)
 
 
-def find_header(data: bytes, chosen: Mapping[str, str], source: str) -> Header:
-    """Return the line that names a latitude and a longitude, and has numbers below them."""
+def find_header(data: bytes, anchors: Anchors, source: str) -> Header:
+    """Return the line that names both anchors, and has numbers below them."""
     separators: tuple[str, ...] = _SEPARATORS
     headers: list[Header] = []
     others: list[Header] = []
@@ -74,7 +78,7 @@ def find_header(data: bytes, chosen: Mapping[str, str], source: str) -> Header:
                 return max(fitting, key=lambda pair: _merit(*pair))[0]
         if re.search(r"[^\W\d]", text) and (not headers or number < headers[-1].line + 50):
             readings = [
-                _as_header(text[:100_000], each, chosen, number, end) for each in separators
+                _as_header(text[:100_000], each, anchors, number, end) for each in separators
             ]
             whole = [reading for reading in readings if len({*reading.position}) == 2]
             headers += whole
@@ -88,7 +92,7 @@ def find_header(data: bytes, chosen: Mapping[str, str], source: str) -> Header:
         h for h in others if len(h.columns) > 2 and not any(is_number(c.name) for c in h.columns)
     ]
     if not others:
-        raise ValueError(
+        raise NoHeaderError(
             f"{source} has no header. Above the first row, add a line that names the columns, "
             "such as: lat,lon,value,error"
         )

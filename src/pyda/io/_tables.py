@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -96,7 +97,9 @@ def read_observations(
             if path.is_file() and is_netcdf(path):  # a pipe can be read only once
                 table = _records.dataset_source(stack.enter_context(open_raw(path)), str(path))
             else:
-                table = _text.text_source(path, chosen, encoding, decimal, marks)
+                table = _text.text_source(
+                    path, partial(_columns.positions, chosen), encoding, decimal, marks
+                )
         elif isinstance(source, require("xarray", "io").Dataset):
             table = _records.dataset_source(source, "the Dataset")
         else:

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from pyda.io._cells import Column, Rows, Source, distinct, key
 from pyda.io._decoding import NOT_WESTERN, read_utf8
-from pyda.io._header import COMMENT, Header, find_header, split, take_units
+from pyda.io._header import COMMENT, Anchors, Header, find_header, split, take_units
 from pyda.io._numbers import Missing, evident_marks, is_number
 
 _NO_LINES = np.empty(0, np.int64)
@@ -23,14 +23,14 @@ _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|count)
 
 def text_source(
     path: Path,
-    chosen: Mapping[str, str],
+    anchors: Anchors,
     encoding: str | None,
     decimal: str | None,
     missing: Missing,
 ) -> Source:
-    """Find the header and the rows of a text file."""
+    """Find the header and the rows of a text file, or raise NoHeaderError."""
     data, assumed = read_utf8(path, encoding)
-    header = find_header(data, chosen, str(path))
+    header = find_header(data, anchors, str(path))
     if len(header.position) < 2:  # the caller names the missing column
         return Source(str(path), header.columns, lambda *_: Rows(str(path), "line", _NO_LINES, {}))
     take_units(header, data, missing)

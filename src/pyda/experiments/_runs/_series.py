@@ -3,6 +3,7 @@
 import re
 import warnings
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,10 @@ from pyda.experiments._runs import _arrays
 from pyda.experiments._runs._inputs import Inputs
 from pyda.experiments._runs._table import Table, choose, unknown
 from pyda.io._cells import Column, Rows, Source
-from pyda.io._columns import candidates
+from pyda.io._columns import named
 from pyda.io._dates import read_times
 from pyda.io._decoding import read_utf8
+from pyda.io._header import NoHeaderError
 from pyda.io._numbers import Missing, read_numbers
 from pyda.io._text import text_source
 from pyda.observations import Observation
@@ -166,17 +168,9 @@ def _source(
     seen = list(dict.fromkeys(re.findall(r"\b[^\W\d]\w*", " ".join(lines))))[:20]
     clocks = [table.get("time", str)] if "time" in table else _USUAL_TIMES
     for clock in clocks:
-        # The reader knows a header by two columns with numbers below them, in maps lat and lon.
-        anchors = {"lat": clock, "lon": first}
-        with suppress(_NoColumnError):
-            try:
-                source = text_source(
-                    path, anchors, options["encoding"], options["decimal"], missing
-                )
-            except ValueError as error:
-                if "has no header" in str(error):
-                    continue
-                raise
+        with suppress(NoHeaderError, _NoColumnError):
+            anchors = partial(named, [clock, first])
+            source = text_source(path, anchors, options["encoding"], options["decimal"], missing)
             _column(source, first)
             return source, _column(source, clock)
     if first.casefold() not in text.casefold():
@@ -188,7 +182,7 @@ def _source(
 
 
 def _column(source: Source, name: str) -> Column:
-    found = candidates("value", source.columns, {"value": name})
+    (found,) = named([name], source.columns)
     if not found:
         known = [column.name for column in source.columns]
         raise _NoColumnError(f"{source.name}: {unknown('column', name, known)}")
