@@ -25,6 +25,7 @@ from pyda.innovations import DivergenceWarning, divergence
 from pyda.kernels._threads import call_outside_hold
 from pyda.localization import Locations
 from pyda.methods._method import Method, combine
+from pyda.methods._room import require_room
 from pyda.methods._window import Window
 from pyda.observations import Observation, check_locations, gather
 from pyda.problem import Gaussian, Prior, Problem, as_ensemble, as_observations
@@ -75,6 +76,8 @@ def assimilate(
         For bad input, before the model runs.
     ModelError
         If the model or an operator fails for a member.
+    MemoryError
+        Before the model runs, if the members, covariance or estimates cannot fit.
 
     Warns
     -----
@@ -115,6 +118,7 @@ def assimilate(
         reduced.prior if isinstance(reduced.prior, Gaussian) else np.asarray(reduced.prior, float)
     )
     method._check(whole, prior)
+    require_room(method, whole, prior, streamed=checkpoint is not None)
     _probe_operators(reduced.observations, prior)
 
     restore = land.restore if land else np.asarray
