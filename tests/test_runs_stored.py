@@ -201,6 +201,27 @@ def test_a_result_is_written_in_slabs(tmp_path, monkeypatch):
         assert_array_equal(dataset["mean"], result.mean)
 
 
+def test_a_long_twin_does_not_hold_its_truth(tmp_path, monkeypatch):
+    monkeypatch.setattr(_folder, "_SLAB", 50_000)
+    n, count = 20_000, 150
+    (tmp_path / "long.toml").write_text(f"""
+        model = {{ name = "persistence" }}
+        truth = {{ initial = "start.npy" }}
+        prior = {{ std = 1 }}
+        observations = {{ interval = 1, count = {count}, indices = [0], std = 1 }}
+        method = {{ name = "ETKF", members = 2 }}
+    """)
+    np.save(tmp_path / "start.npy", np.arange(n))
+    tracemalloc.start()
+    (run,) = pyda.experiments.run(tmp_path / "long.toml")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * n * count
+    with run.open() as result:
+        assert (result["truth"] == np.arange(n)).all()
+    assert not list(run.folder.glob("*.partial"))
+
+
 LONG = "seeds = 2\n" + ETKF.replace("count = 6", "count = 1500").replace("ETKF", "EnKF").replace(
     "members = 8", "members = 30\ninflation = 1.08"
 )

@@ -1,6 +1,6 @@
 """Twin experiments: a simulated truth, noisy observations of it, and scores against it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -135,16 +135,43 @@ def twin(
     """
     if operator is not None and operators is not None:
         raise ValueError("give operator or operators, not both")
+    rows = bytearray()
+    problem = simulate(
+        model,
+        Gaussian(initial, prior_cov),
+        times,
+        observation_cov=observation_cov,
+        operators=operators or [operator],
+        model_error=model_error,
+        start=start,
+        rng=rng,
+        keep=rows.extend,
+    )
+    return Twin(problem, np.frombuffer(rows).reshape(-1, problem.n))
+
+
+def simulate(
+    model: Model,
+    true_start: Gaussian,
+    times: ArrayLike,
+    *,
+    observation_cov: CovarianceLike,
+    operators: Sequence[OperatorLike],
+    model_error: ModelErrorLike,
+    start: float,
+    rng: Seed,
+    keep: Callable[[bytes], object],
+) -> Problem:
+    """Return a twin's problem. Each true state goes to `keep`, as float64, and is not held."""
     # A stream of its own: a method that is given the same seed must not repeat the truth's draws.
     rng = _checks.generator(rng).spawn(1)[0]
-    true_start = Gaussian(initial, prior_cov)
     times = np.atleast_1d(_checks.finite_array("times", times))
     if times.ndim != 1 or times.size == 0:
         raise ValueError(f"times must be a vector with at least one entry, not {times.shape}")
     _checks.require("times", times, np.diff(times, prepend=-np.inf) > 0, "they must increase")
 
     networks = []
-    for network in operators or [operator]:
+    for network in operators:
         size = operator_size(network, true_start.mean)
         networks.append(
             (np.zeros(size), as_covariance("observation_cov", observation_cov, size), network)
@@ -154,13 +181,17 @@ def twin(
     problem = Problem(model, prior, blank, model_error, start)
 
     window = whole_window(problem)
-    truth = np.tile(true_start.mean, (len(window), 1))
-    for i in range(1, len(window)):
-        truth[i] = window.forecast(i, truth[i - 1 : i])
-        if noise := window.model_errors[i]:
-            truth[i] += noise.sample(1, rng)[0]
-    observations = []
-    for state, item in zip(truth[-len(blank) :], blank, strict=True):
-        values = item._operator(state[None]) + item.cov.sample(1, rng)
-        observations.append(replace(item, values=values[0]))
-    return Twin(replace(problem, observations=tuple(observations)), truth)
+    state, unobserved, exact = true_start.mean[None].copy(), len(window) - len(blank), []
+    for i in range(len(window)):
+        if i:
+            state = np.array(window.forecast(i, state), np.float64)
+            if noise := window.model_errors[i]:
+                state += noise.sample(1, rng)
+        keep(state.tobytes())
+        if i >= unobserved:
+            exact.append(np.array(blank[i - unobserved]._operator(state)))
+    observations = (
+        replace(item, values=(values + item.cov.sample(1, rng))[0])
+        for item, values in zip(blank, exact, strict=True)
+    )
+    return replace(problem, observations=tuple(observations))

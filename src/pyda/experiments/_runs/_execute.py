@@ -131,7 +131,8 @@ def _attempt(job: Job, *, progress: bool) -> None:
     """Store the result or the failure. Only a full disk raises, since it would fail every run."""
     (job.folder / _folder.FAILURE).unlink(missing_ok=True)
     try:
-        _assimilate_and_store(job, progress=progress)
+        with _folder.scratch(job.folder) as scratch:
+            _assimilate_and_store(job, scratch, progress=progress)
     except (Exception, SystemExit) as error:  # the user's model can raise anything
         if isinstance(error, OSError) and error.errno in _NO_ROOM:
             raise
@@ -140,12 +141,12 @@ def _attempt(job: Job, *, progress: bool) -> None:
         _folder.write_text(job.folder / _folder.FAILURE, text)
 
 
-def _assimilate_and_store(job: Job, *, progress: bool) -> None:
+def _assimilate_and_store(job: Job, scratch: Path, *, progress: bool) -> None:
     top, checkpoint = Table("", job.settings), job.folder / _folder.CHECKPOINT
     resumed = checkpoint.exists()
     with inputs_at(job.base) as inputs, warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)  # the result's message repeats it
-        problem, truth = build_problem(top, inputs, dry=False)
+        problem, truth = build_problem(top, inputs, scratch)
         method = build_method(top.table("method"), inputs, problem)
         if changed := [name for name, d in inputs.digests.items() if job.inputs.get(name, d) != d]:
             raise ValueError(f"{changed[0]} changed while the experiment was running")

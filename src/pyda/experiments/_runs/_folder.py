@@ -31,6 +31,15 @@ def claimed(folder: Path) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def scratch(folder: Path) -> Iterator[Path]:
+    """Yield a place for files that are not kept. After a kill, `claimed` clears it."""
+    with tempfile.TemporaryDirectory(
+        ".partial", ".pyda-", folder, ignore_cleanup_errors=True
+    ) as place:
+        yield Path(place)
+
+
 def require_ours(folder: Path) -> None:
     """Raise if the folder holds files, but no run."""
     if not folder.exists() or (folder / RECORD).exists():
@@ -84,8 +93,8 @@ def write_text(path: Path, text: str) -> None:
 def drop_checkpoint(folder: Path) -> None:
     """Remove the checkpoint in one step: half of one could not be resumed."""
     if (folder / CHECKPOINT).exists():
-        with tempfile.TemporaryDirectory(".partial", ".pyda-", folder) as bin_:
-            (folder / CHECKPOINT).rename(Path(bin_, CHECKPOINT))
+        with scratch(folder) as bin_:
+            (folder / CHECKPOINT).rename(bin_ / CHECKPOINT)
 
 
 def write_result(

@@ -19,7 +19,7 @@ KEYS = "times", "interval", "count", *_WHAT, "variables", "locations", "std", "c
 _BYTES_PER_TIME = 2000
 
 
-def times(table: Table, inputs: Inputs, start: float, n: int) -> Array:
+def times(table: Table, inputs: Inputs, start: float, observed: int) -> Array:
     """Return the `times`, or `count` of them an `interval` apart."""
     if table.which("interval", "times") == "times":
         table.which("times", "count")
@@ -27,8 +27,8 @@ def times(table: Table, inputs: Inputs, start: float, n: int) -> Array:
     with table.blamed():
         interval = _checks.positive("interval", table.get("interval"))
         count = _checks.integer("count", table.get("count"), 1)
-    size = count * (8 * 4 * n + _BYTES_PER_TIME)
-    require_memory(size, f"a twin of {count:,} times and {n:,} entries", "observe fewer times")
+    size = count * (8 * 4 * observed + _BYTES_PER_TIME)
+    require_memory(size, f"observing {observed:,} values {count:,} times", "observe fewer times")
     return start + interval * np.arange(1.0, count + 1)
 
 

@@ -11,16 +11,14 @@ import numpy as np
 from pyda import _checks
 from pyda._assimilate import whole_window
 from pyda._land import Land
-from pyda._memory import require_memory
 from pyda.experiments._runs import _folder, _sweep
 from pyda.experiments._runs._inputs import inputs_at
 from pyda.experiments._runs._methods import build_method
 from pyda.experiments._runs._problem import build_problem
 from pyda.experiments._runs._stored import after_burn_in, load_run, read_record
 from pyda.experiments._runs._table import Settings, Table
-from pyda.methods._method import Method
-from pyda.methods.kalman import KalmanFilter, KalmanSmoother
-from pyda.problem import Gaussian, Problem
+from pyda.methods._room import require_room
+from pyda.problem import Gaussian
 
 
 @dataclass(frozen=True)
@@ -69,7 +67,7 @@ def _check(runs: list[Settings], base: Path) -> list[dict[str, str]]:
     for group in problems.values():
         with inputs_at(base) as inputs:
             top = Table("", next(iter(group.values())))
-            problem, _ = build_problem(top, inputs, dry=True)
+            problem, _ = build_problem(top, inputs, None)
             if (burn_in := top.get("burn_in", float, None)) is not None:
                 after_burn_in(problem.times, _checks.number("burn_in", burn_in, minimum=0))
             land = None if isinstance(problem.prior, Gaussian) else Land.of(problem.prior)
@@ -87,18 +85,8 @@ def _check(runs: list[Settings], base: Path) -> list[dict[str, str]]:
                     )
                 except (ValueError, TypeError) as error:
                     raise table.error(f"{table.get('name')}: {error}") from error
-                _require_room(method, problem)
+                require_room(method, window, prior, streamed=True)
     return [digests[_key(settings, "seed")] for settings in runs]
-
-
-def _require_room(method: Method, problem: Problem) -> None:
-    """Refuse a run whose ensemble or covariance alone cannot be held, with its forecast."""
-    rows = method._members(problem.prior) if method._has_members(problem.prior) else 1
-    advice = "use fewer members"
-    if isinstance(method, KalmanFilter | KalmanSmoother):
-        rows, advice = problem.n, "use an ensemble method"
-    what = f"{type(method).__name__}, on {problem.n:,} entries,"
-    require_memory(2 * 8 * rows * problem.n, what, advice)
 
 
 def _folders(runs: list[Settings], output: Path) -> list[Path]:

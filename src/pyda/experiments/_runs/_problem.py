@@ -1,19 +1,22 @@
 """The problem that one run's settings describe, with its truth if it is a twin."""
 
+import os
 import re
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pyda import _checks, _extras
 from pyda._checks import Array
+from pyda._operators import operator_size
 from pyda.covariance import as_covariance
 from pyda.experiments._runs import _arrays, _networks
 from pyda.experiments._runs._inputs import Inputs
 from pyda.experiments._runs._models import build_model, persistence, usual_start
 from pyda.experiments._runs._table import SettingError, Table
-from pyda.experiments._twin import twin
+from pyda.experiments._twin import simulate
 from pyda.localization import Locations
 from pyda.models import ShallowWater
 from pyda.observations import Observation
@@ -64,8 +67,11 @@ class _Parts:
             return Gaussian(mean, self.covariance(table, mean.size))
 
 
-def build_problem(top: Table, inputs: Inputs, *, dry: bool) -> tuple[Problem, Array | None]:
-    """Return the problem and its truth. A `dry` twin has the right shape, but runs no model."""
+def build_problem(top: Table, inputs: Inputs, scratch: Path | None) -> tuple[Problem, Array | None]:
+    """Return the problem, and a twin's truth, which is mapped from a file in the folder `scratch`.
+
+    Without a folder, a twin has the right shape, but runs no model and has no truth.
+    """
     model, flow = build_model(top.table("model"), inputs)
     top.table("prior").allow("mean", "ensemble", *_arrays.COVARIANCE)
     places = getattr(model, "locations", None)
@@ -76,7 +82,7 @@ def build_problem(top: Table, inputs: Inputs, *, dry: bool) -> tuple[Problem, Ar
     with top.blamed():
         if "file" not in table:
             table.allow("file", *_networks.KEYS)
-            return _twin(parts, table, dry=dry)
+            return _twin(parts, table, scratch)
         if "truth" in top:
             raise ValueError("[truth] is for twin experiments, but [observations] names a file")
         prior = parts.prior(flow)
@@ -109,8 +115,8 @@ def _as_key(option: re.Match[str]) -> str:
     return option[1].replace("-", "_") + (" = " if option[0][-1] in " =" else "")
 
 
-def _twin(parts: _Parts, table: Table, *, dry: bool) -> tuple[Problem, Array]:
-    top, inputs = parts.top, parts.inputs
+def _twin(parts: _Parts, table: Table, scratch: Path | None) -> tuple[Problem, Array | None]:
+    top, inputs, dry = parts.top, parts.inputs, scratch is None
     start, seed = _checks.number("start", top.get("start", float, 0.0)), top.get("seed")
     true_model, initial = _truth(parts, start, dry=dry)
     prior, n = parts.prior(initial), initial.size
@@ -122,26 +128,30 @@ def _twin(parts: _Parts, table: Table, *, dry: bool) -> tuple[Problem, Array]:
             operator(np.array([initial, initial]))
         except Exception as error:
             raise table.error(f"operator raised {type(error).__name__}: {error}") from error
-    times, model_error = _networks.times(table, inputs, start, n), parts.model_error(n)
     with table.blamed():
-        case = twin(
+        observed = operator_size(operator, initial)
+    times, model_error = _networks.times(table, inputs, start, observed), parts.model_error(n)
+    path = scratch / "truth.f8" if scratch else Path(os.devnull)
+    with table.blamed(), path.open("wb") as file:
+        made = simulate(
             persistence if dry else true_model,
-            initial,
+            Gaussian(initial, prior.cov if isinstance(prior, Gaussian) else 1.0),
             times,
-            prior_cov=prior.cov if isinstance(prior, Gaussian) else 1.0,
             observation_cov=cov,
-            operator=operator,
+            operators=[operator],
             model_error=model_error,
             start=start,
             rng=seed,
+            keep=file.write,
         )
-        seen = case.problem.observations
+        seen = made.observations
         if "locations" in table:
             places = _arrays.locations(table.table("locations"), inputs)
             seen = tuple(replace(item, locations=places) for item in seen)
     stated = {"mean", "ensemble"} & set(top.table("prior").values)
-    first = prior if stated else case.problem.prior
-    return Problem(parts.model, first, seen, model_error, start, parts.places), case.truth
+    first = prior if stated else made.prior
+    truth = None if dry else np.memmap(path, np.float64, "r").reshape(-1, n)
+    return Problem(parts.model, first, seen, model_error, start, parts.places), truth
 
 
 def _truth(parts: _Parts, start: float, *, dry: bool) -> tuple[Model, Array]:
