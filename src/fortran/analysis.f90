@@ -8,12 +8,13 @@
 !>
 !> the second by the Sherman-Morrison-Woodbury identity. Passing `noise` selects the EnKF. It holds
 !> standard normal draws, of shape (rank, members) with rank = min(m, members), and is centred here.
-!> With m < members it is E. Otherwise it is a Z for which G^(1/2) Z stands in for S^T E: the two
+!> With m <= members it is E. Otherwise it is a Z for which G^(1/2) Z stands in for S^T E: the two
 !> have the same distribution.
 module pyda_analysis
     use pyda_base, only: dp, is_finite, long, not_finite, out_of_memory, success, wp
+    use pyda_blocks, only: block_length, whiten_block
     use pyda_inverse_root, only: inverse_root
-    use pyda_lapack, only: dgemm
+    use pyda_lapack, only: dgemm, dpotrf, dtrtri
     use pyda_spectrum, only: ensemble_space_spectrum, observation_space_spectrum, spectrum_t, &
                              whitened_gram
     implicit none (type, external)
@@ -23,6 +24,8 @@ module pyda_analysis
     ! Within these limits, iterating for (I + G)^(-1/2) beats diagonalising G and is as accurate.
     integer, parameter :: most_members_to_iterate = 96
     real(dp), parameter :: largest_norm_to_iterate = 1.0e3_dp
+    ! Below this trace of G, Cholesky's method errs by 1e-11 at most.
+    real(dp), parameter :: largest_trace_to_factor = 1.0e5_dp
 
 contains
 
@@ -41,8 +44,12 @@ contains
         integer :: members, rank, j
 
         members = size(predicted, 2)
-        if (size(predicted, 1, long) < members) then
-            call observation_space_spectrum(predicted, values, variances, spectrum, status)
+        rank = int(min(size(predicted, 1, long), int(members, long)))
+        allocate (basis(members, rank), coefficients(members, rank), stat=status)
+        if (status /= 0) status = out_of_memory
+        if (status /= success) return
+        if (size(predicted, 1, long) < members + merge(1, 0, present(noise))) then
+            call analysis_factors(predicted, values, variances, basis, coefficients, status, noise)
         else
             call whitened_gram(predicted, values, variances, threads, gram, status)
             if (status /= success) return
@@ -54,15 +61,10 @@ contains
                 end if
             end if
             call ensemble_space_spectrum(predicted, values, variances, gram, spectrum, status)
+            if (status == success) call factorise(spectrum, basis, coefficients, status, noise)
         end if
         if (status /= success) return
 
-        rank = size(spectrum%sigma)
-        allocate (basis(members, rank), coefficients(members, rank), stat=status)
-        if (status /= 0) status = out_of_memory
-        if (status /= success) return
-        call factorise(spectrum, basis, coefficients, status, noise)
-        if (status /= success) return
         call dgemm("N", "T", members, members, rank, 1.0_dp, basis, members, coefficients, &
                    members, 0.0_dp, matrix, members)
         do j = 1, members
@@ -70,7 +72,7 @@ contains
         end do
     end subroutine analysis_matrix
 
-    !> T = I + basis coefficients^T, for fewer observations than members.
+    !> T = I + basis coefficients^T, for no more observations than members.
     subroutine analysis_factors(predicted, values, variances, basis, coefficients, status, noise)
         real(wp), contiguous, intent(in) :: predicted(:, :)
         real(dp), contiguous, intent(in) :: values(:), variances(:)
@@ -79,10 +81,60 @@ contains
         real(dp), contiguous, optional, intent(in) :: noise(:, :)
 
         type(spectrum_t) :: spectrum
+        logical :: solved
 
+        if (present(noise) .and. size(predicted, 1) <= block_length) then
+            call factor_enkf(predicted, values, variances, noise, basis, coefficients, solved)
+            status = success
+            if (solved) return
+        end if
         call observation_space_spectrum(predicted, values, variances, spectrum, status)
         if (status == success) call factorise(spectrum, basis, coefficients, status, noise)
     end subroutine analysis_factors
+
+    !> The EnKF's factors S^T U^(-1) and (d 1^T + E - S)^T U^(-1), where U^T U = I + S S^T.
+    !> Whatever goes wrong here is left to the decomposition, which is several times slower.
+    subroutine factor_enkf(predicted, values, variances, noise, basis, coefficients, solved)
+        real(wp), contiguous, intent(in) :: predicted(:, :)
+        real(dp), contiguous, intent(in) :: values(:), variances(:), noise(:, :)
+        real(dp), contiguous, intent(out) :: basis(:, :), coefficients(:, :)
+        logical, intent(out) :: solved
+
+        real(dp), allocatable :: s(:, :), u(:, :), moves(:, :), centre(:)
+        real(dp) :: trace, scale
+        integer :: m, k, j, info
+
+        m = size(predicted, 1)
+        k = size(predicted, 2)
+        solved = .false.
+        allocate (s(m, k + 1), u(m, m), moves(m, k), centre(m), stat=info)
+        if (info /= 0) return
+        call whiten_block(predicted, values, variances, 0_long, m, s)
+        call dgemm("N", "T", m, m, k, 1.0_dp, s, m, s, m, 0.0_dp, u, m)
+        trace = 0
+        do j = 1, m
+            trace = trace + u(j, j)
+            u(j, j) = u(j, j) + 1
+            u(j + 1:, j) = 0
+        end do
+        if (.not. trace <= largest_trace_to_factor) return
+        call dpotrf("U", m, u, m, info)
+        if (info == 0) call dtrtri("U", "N", m, u, m, info)
+        if (info /= 0) return
+
+        scale = 1 / sqrt(k - 1.0_dp)
+        centre = 0
+        do j = 1, k
+            centre = centre + noise(:, j)
+        end do
+        centre = centre / k
+        do j = 1, k
+            moves(:, j) = s(:, k + 1) + scale * (noise(:, j) - centre) - s(:, j)
+        end do
+        call dgemm("T", "N", k, m, m, 1.0_dp, s, m, u, m, 0.0_dp, basis, k)
+        call dgemm("T", "N", k, m, m, 1.0_dp, moves, m, u, m, 0.0_dp, coefficients, k)
+        solved = all(abs(moves) < sqrt(huge(moves)))
+    end subroutine factor_enkf
 
     !> The factors of T - I, in which both analyses act on each singular vector separately.
     subroutine factorise(spectrum, basis, coefficients, status, noise)

@@ -95,7 +95,7 @@ contains
         end associate
     end subroutine ensemble_space_spectrum
 
-    !> The spectrum when there are fewer observations than members.
+    !> The spectrum when there are no more observations than members.
     subroutine observation_space_spectrum(predicted, values, variances, spectrum, status)
         real(wp), contiguous, intent(in) :: predicted(:, :)
         real(dp), contiguous, intent(in) :: values(:), variances(:)

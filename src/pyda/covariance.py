@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import solve_triangular
 
 from pyda import _checks
 from pyda._checks import Array, Indices, Seed
+from pyda._linalg import solve_lower
 
 
 class Covariance(ABC):
@@ -185,10 +185,10 @@ class DenseCovariance(Covariance):
         return rows @ self._factor
 
     def _whiten(self, rows: Array) -> Array:
-        return solve_triangular(self._factor, rows.T, lower=True, check_finite=False).T
+        return solve_lower(self._factor, rows)
 
     def _whiten_transpose(self, rows: Array) -> Array:
-        return solve_triangular(self._factor, rows.T, "T", lower=True, check_finite=False).T
+        return solve_lower(self._factor, rows, transposed=True)
 
 
 class LowRankCovariance(Covariance):

@@ -60,7 +60,7 @@ def enkf(ensemble, predicted, values, cov, rng):
     y, innovation = whiten(predicted, values, cov)
     members, m = y.shape
     noise = anomalies(np.random.default_rng(rng).standard_normal((members, min(m, members))))
-    if m >= members:
+    if m > members:
         # Perturbations e for which e @ y.T = noise @ (y @ y.T)^(1/2).
         noise = noise @ symmetric_power(y @ y.T, 0.5) @ np.linalg.pinv(y.T, rcond=1e-10)
     gain = np.linalg.solve(y.T @ y + (members - 1) * np.eye(m), y.T @ anomalies(ensemble))

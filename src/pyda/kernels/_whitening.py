@@ -5,9 +5,9 @@ from typing import Protocol, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import solve_triangular
 
 from pyda._checks import Array, Indices, cholesky_factor, observed_values, real_array, variances
+from pyda._linalg import solve_lower
 from pyda.kernels._arrays import native, reject_members
 
 
@@ -47,10 +47,7 @@ def independent_observations(
         rows -= predicted[0]
         if not np.isfinite(rows).all():
             return predicted, values, np.full(len(values), np.nan)  # the kernel reports it
-        if isinstance(errors, np.ndarray):
-            white = solve_triangular(errors, rows.T, lower=True, check_finite=False).T
-        else:
-            white = errors.whiten(rows)
+        white = solve_lower(errors, rows) if isinstance(errors, np.ndarray) else errors.whiten(rows)
     white = real_array("the result of cov.whiten", white)
     if white.shape != rows.shape:
         raise ValueError(f"cov.whiten returned shape {white.shape} for rows of shape {rows.shape}")

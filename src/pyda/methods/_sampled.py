@@ -55,11 +55,11 @@ class SampledSolver(EnsembleSolver):
     def _smooth(self, iterate: Iterate, damping: float) -> _Members:
         """Run the EnKS once about `iterate`."""
         n = iterate.trajectory.shape[1]
-        blocks = [np.split(b, [n, 2 * n], axis=1) for b in smooth(self._filter(iterate, damping))]
-        increments, errors, predicted = zip(*blocks, strict=True)
+        blocks = list(smooth(self._filter(iterate, damping)))
+        increments, errors = (np.array([b[:, k : k + n] for b in blocks]) for k in (0, n))
         initial = iterate.trajectory[0] + increments[0]
-        residuals = self._cost.residual(initial, np.array(errors), list(predicted))
-        return _Members(np.array(increments), np.array(errors), residuals)
+        residuals = self._cost.residual(initial, errors, [b[:, 2 * n :] for b in blocks])
+        return _Members(increments, errors, residuals)
 
     def _filter(self, iterate: Iterate, damping: float) -> Iterator[Analysis]:
         """Yield each time's increments, with the members' model errors and predictions beside."""
@@ -74,7 +74,7 @@ class SampledSolver(EnsembleSolver):
                 scaled = (transform.apply(z) if transform else z) * self._weights[i]
                 second = kernels.enkf_transform(scaled, 0 * x[i], 1 / damping, rng)
                 transform = transform.then(second) if transform else second
-            block = np.hstack([z, errors, predicted])
+            block = np.concatenate([z, errors, predicted], axis=1)
             if transform:
                 transform.apply(block, out=block)
             z = block[:, : x.shape[1]].copy()
@@ -83,7 +83,7 @@ class SampledSolver(EnsembleSolver):
     def _forecast(self, iterate: Iterate, i: int, z: Array) -> tuple[Array, Array, Array]:
         """Return the increments at time i, the model errors in them, and their predictions."""
         window, x = self._cost.window, iterate.trajectory
-        errors, predicted = np.zeros_like(z), z[:, :0]
+        errors, predicted = np.zeros(z.shape), z[:, :0]
         if i:  # (27)
             forecast = partial(window.forecast, i)
             z = self._difference(forecast, x[i - 1], z, window.precision) - iterate.errors[i]
@@ -100,7 +100,7 @@ class SampledSolver(EnsembleSolver):
     ) -> Array:
         tau = max(self._tau, _LEAST_TAU * precision**0.5)
         with np.errstate(over="ignore", invalid="ignore"):  # what overflows is named just after
-            values = function(np.vstack([state, state + tau * z]))
+            values = function(np.concatenate([state[None], state + tau * z]))
         return np.asarray((values[1:] - values[0]) / tau)
 
 

@@ -28,7 +28,7 @@ def white_noise(members: int, rank: int, rng: Generator, apart_from: Array | Non
     for it, they are also uncorrelated with the ensemble `apart_from` (Pham 2001).
     """
     noise = rng.standard_normal((members, rank))
-    noise -= noise.mean(axis=0)
+    noise -= np.add.reduce(noise) / members
     if members <= rank:
         return noise
     if apart_from is not None and members > rank + apart_from.shape[1]:

@@ -3,20 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 
 from pyda._checks import Array
+from pyda._linalg import leading_rows_of_qr, triangular_root
 from pyda.covariance import Covariance
 
 
 def spread_of(root: Array) -> Array:
     """Return the standard deviations of the covariance ``root.T @ root``."""
     return np.asarray(np.sqrt(np.einsum("ij,ij->j", root, root)))
-
-
-def triangular_root(rows: Array) -> Array:
-    """Return the upper triangular R, no taller than wide, with ``R.T @ R = rows.T @ rows``."""
-    return np.asarray(np.linalg.qr(rows, "r"))
 
 
 def root_of(cov: Covariance) -> Array:
@@ -57,8 +53,8 @@ class SquareRootFilter:
             root = np.vstack([root, root_of(noise)])
         kept = min(root.shape) if noise is not None else rank
         if self._smoothing:
-            rotation, root = np.linalg.qr(root, "complete") if noise else (np.eye(rank), root)
-            carried, lost = np.split(rotation[:rank].T, [kept])
+            rotation, root = leading_rows_of_qr(root, rank) if noise else (np.eye(rank), root)
+            carried, lost = rotation.T[:kept], rotation.T[kept:]
             self._links.append(_Link(self.mean, self.root, np.zeros(rank), carried, lost))
         elif noise is not None:
             root = triangular_root(root)
@@ -73,7 +69,7 @@ class SquareRootFilter:
         # Householder's method keeps the accuracy of light rows only if heavy ones come first.
         heavy_first = np.argsort(-np.abs(rows[:, :rank]).max(axis=1), kind="stable")
         factor = triangular_root(rows[heavy_first])
-        shrink = solve_triangular(factor[:rank, :rank], np.eye(rank), "T", check_finite=False)
+        shrink = lapack.dtrtri(factor[:rank, :rank])[0].T
         shift = factor[:rank, rank] @ shrink
         self.mean, self.root = self.mean + shift @ self.root, shrink @ self.root
         if self._links:

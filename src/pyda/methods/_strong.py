@@ -6,11 +6,12 @@ import numpy as np
 
 from pyda import kernels
 from pyda._checks import Array
+from pyda._linalg import triangular_root
 from pyda.methods._cost import Cost, Iterate
 from pyda.methods._differences import Tangent
 from pyda.methods._growing import heads, rough_fit
 from pyda.methods._search import EnsembleSolver, Posterior
-from pyda.methods._square_root import spread_of, triangular_root
+from pyda.methods._square_root import spread_of
 from pyda.methods._subspace import Subspace
 from pyda.optimize import Quadratic, Step
 

@@ -28,11 +28,13 @@ def _draw_order(predicted: Array, batch: Batch) -> Indices:
 
 def perturbed_transform(predicted: Array, batch: Batch, rng: Generator) -> kernels.Transform:
     """Return the EnKF's transform: each member moves by the gain times its perturbed innovation."""
-    if batch.values.size >= len(predicted) or not batch.independent:
+    if batch.values.size > len(predicted) or not batch.independent:
         return kernels.enkf_transform(predicted, batch.values, batch.kernel_cov, rng)
     order = _draw_order(predicted, batch)
     variances = batch.cov.variances[order]
-    return kernels.enkf_transform(predicted[:, order], batch.values[order], variances, rng)
+    return kernels.enkf_transform(
+        predicted.take(order, axis=1), batch.values[order], variances, rng
+    )
 
 
 def perturbed_update(

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from pyda._checks import Array, finite_array, number, positive
+from pyda._linalg import triangular_root
 from pyda.optimize._interfaces import Step
 
 _EPSILON = float(np.finfo(float).eps)
@@ -66,12 +67,16 @@ class Quadratic:
                 f"metric must have shape ({size},) or (any, {size}), not {metric.shape}"
             )
 
+        rounding = max(jacobian.shape) * _EPSILON
+        if len(jacobian) > 2 * size:  # the triangle gives the same model, without a tall U
+            triangle = triangular_root(np.vstack([jacobian.T, residual]).T)[:size]
+            jacobian, residual = triangle[:, :size], triangle[:, size]
         if metric.ndim == 1 and metric.all():
-            left, values, right = _truncated_svd(jacobian / metric)
+            left, values, right = _truncated_svd(jacobian / metric, rounding)
             self._basis, self._weights = right / values / metric[:, None], 1 / values
         else:
             matrix = np.diag(metric) if metric.ndim == 1 else metric
-            left, self._basis, self._weights = _diagonalize_pair(jacobian, matrix)
+            left, self._basis, self._weights = _diagonalize_pair(jacobian, matrix, rounding)
         self._gradient = left.T @ residual
         self.remaining = float(self._gradient @ self._gradient) / 2
 
@@ -125,16 +130,18 @@ def _norm(vector: Array) -> float:
     return float(np.hypot.reduce(vector, initial=0.0))
 
 
-def _truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:
+def _truncated_svd(matrix: Array, rounding: float) -> tuple[Array, Array, Array]:
     """Return U, s and V of matrix = U diag(s) Vᵀ, less the singular values lost in rounding."""
     left, values, right = linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
-    rank = np.count_nonzero(values > max(matrix.shape) * _EPSILON * values[0])
+    rank = np.count_nonzero(values > rounding * values[0])
     return left[:, :rank], values[:rank], right[:rank].T
 
 
-def _diagonalize_pair(jacobian: Array, metric: Array) -> tuple[Array, Array, Array]:
+def _diagonalize_pair(
+    jacobian: Array, metric: Array, rounding: float
+) -> tuple[Array, Array, Array]:
     """Return U, X and w: jacobian·X = U is orthonormal, metric·X orthogonal with norms w."""
-    left, values, right = _truncated_svd(jacobian)
+    left, values, right = _truncated_svd(jacobian, rounding)
     basis = right / values
     size, rank = basis.shape
     if rank == 0:
@@ -142,9 +149,7 @@ def _diagonalize_pair(jacobian: Array, metric: Array) -> tuple[Array, Array, Arr
     if rank < size:
         # Moves that the Jacobian does not see are free: spend them on shortening the step.
         unseen = linalg.null_space(right.T)
-        rounding = max(metric.shape) * _EPSILON * _norm(metric.ravel())
-        basis -= unseen @ (linalg.pinv(metric @ unseen, atol=rounding) @ (metric @ basis))
-    _, weights, rotation = linalg.svd(
-        metric @ basis, full_matrices=len(metric) < rank, lapack_driver="gesvd"
-    )
+        floor = max(metric.shape) * _EPSILON * _norm(metric.ravel())
+        basis -= unseen @ (linalg.pinv(metric @ unseen, atol=floor) @ (metric @ basis))
+    _, weights, rotation = linalg.svd(triangular_root(metric @ basis), lapack_driver="gesvd")
     return left @ rotation.T, basis @ rotation.T, np.pad(weights, (0, rank - len(weights)))
