@@ -5,8 +5,10 @@ forecast loop of your own. The public names are those in `__all__` here and in `
 `pyda.kernels`, `pyda.checks`, `pyda.io`, `pyda.plot` and `pyda.experiments`. All else may change.
 """
 
-from pyda import checks, experiments, kernels, models, plot
-from pyda import io as io  # not in __all__, where it would hide the standard library's
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pyda import kernels, models
 from pyda._assimilate import analyze, assimilate
 from pyda._calls import ModelError
 from pyda._status import Iteration, Status
@@ -36,6 +38,12 @@ from pyda.observations import Observation
 from pyda.problem import Gaussian, Problem
 from pyda.result import Result
 from pyda.spatial_covariance import StaticCovariance
+
+if TYPE_CHECKING:
+    from pyda import checks, experiments, plot
+    from pyda import io as io  # not in __all__, where it would hide the standard library's
+
+_ON_DEMAND = ("checks", "experiments", "io", "plot")
 
 __all__ = [
     "ETKF",
@@ -95,10 +103,14 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> str:
-    """Give `__version__` on demand, since reading the package's metadata is slow."""
-    if name != "__version__":
-        raise AttributeError(f"module 'pyda' has no attribute {name!r}")
-    from importlib.metadata import version
+def __getattr__(name: str) -> Any:
+    """Give on demand what is slow to load."""
+    if name in _ON_DEMAND:
+        return import_module(f"pyda.{name}")
+    if name == "__version__":
+        return import_module("importlib.metadata").version("pyda-envar")
+    raise AttributeError(f"module 'pyda' has no attribute {name!r}")
 
-    return version("pyda-envar")
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_ON_DEMAND, "__version__"})
