@@ -16,6 +16,8 @@ from pyda import _checks, kernels
 from pyda._calls import ModelError, call_model
 from pyda._checkpoint import opened
 from pyda._checks import Array, Seed
+from pyda._chunked import dask_array
+from pyda._chunked._places import LazyLocations
 from pyda._cycling import Books, cycle
 from pyda._fingerprint import fingerprint
 from pyda._land import Land
@@ -168,14 +170,15 @@ def analyze(
     method: Method,
     locations: Locations | None = None,
     rng: Seed = None,
-) -> np.ndarray[Any, Any]:
+) -> Any:
     """Return the ensemble updated by the observations of one time.
 
     Parameters
     ----------
     ensemble : array_like, shape (members, n)
         The forecast. It is not changed. Entries that are NaN in every member pass through, and
-        values that depend on them are dropped.
+        values that depend on them are dropped. A Dask array, or a DataArray that holds one, is
+        never gathered: its observed chunks are read now, and the result is a lazy Dask array.
     observation : Observation, or several made at one time
     method : Method
         For instance ``pyda.ETKF()``. An iterative one warns if it does not converge.
@@ -199,29 +202,52 @@ def analyze(
     """
     _check_method(method)
     rng = _own_stream(rng)
+    if (lazy := dask_array(ensemble)) is not None:
+        return _analyze_chunked(lazy, observation, method, locations, rng)
     given = as_ensemble("ensemble", ensemble)
     observations = as_observations("observation", observation, given.shape[1])
-    times = sorted({item.time for item in observations if item.time is not None}) or [0.0]
-    if not math.isclose(times[0], times[-1], rel_tol=1e-14):
-        raise ValueError(
-            f"observation holds times from {times[0]} to {times[-1]}, but analyze takes one time; "
-            "assimilate takes several"
-        )
+    times = [_one_time(observations)]
     forecast, n = given if method._takes_float32 else np.asarray(given, float), given.shape[1]
     check_locations(locations, n, "entries in the state")
     if land := Land.of(forecast):
         forecast, locations = land.remove(forecast), land.locations(locations)
         observations = tuple(map(land.observation, observations))
     batches = [gather(times[0], observations)]
-    window = Window(
-        _no_model, times[:1], batches, [None], n, locations, land.kept if land else None
-    )
+    window = Window(_no_model, times, batches, [None], n, locations, land.kept if land else None)
     method._check(window, forecast)
     if not window.observed:
         return given.copy()
     with kernels.serial_blas():
         analysis = np.asarray(method._analyze(window, forecast, rng), dtype=given.dtype)
     return land.restore(analysis) if land else analysis
+
+
+def _analyze_chunked(
+    ensemble: Any,
+    observation: Observation | Iterable[Observation],
+    method: Method,
+    locations: Locations | LazyLocations | None,
+    rng: np.random.Generator,
+) -> Any:
+    from pyda._chunked import _analyze, _graph
+
+    chunks = _graph.Chunks(ensemble)
+    observations = as_observations("observation", observation, chunks.n)
+    batch = gather(_one_time(observations), observations)
+    if not isinstance(locations, LazyLocations):
+        check_locations(locations, chunks.n, "entries in the state")
+    with kernels.serial_blas():
+        return _analyze.analyze(chunks, batch, method, locations, rng)
+
+
+def _one_time(observations: Sequence[Observation]) -> float:
+    times = sorted({item.time for item in observations if item.time is not None}) or [0.0]
+    if not math.isclose(times[0], times[-1], rel_tol=1e-14):
+        raise ValueError(
+            f"observation holds times from {times[0]} to {times[-1]}, but analyze takes one time; "
+            "assimilate takes several"
+        )
+    return times[0]
 
 
 def whole_window(problem: Problem) -> Window:

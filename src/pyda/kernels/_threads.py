@@ -2,8 +2,8 @@
 
 import os
 import threading
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any
 
@@ -56,7 +56,14 @@ class _BlasHold:
                 library.set_num_threads(threads)
 
 
+class _Caller(threading.local):
+    """What holds for one Python thread alone."""
+
+    serial = False
+
+
 _team = _Team()
+_caller = _Caller()
 _hold = _BlasHold()
 
 
@@ -108,7 +115,17 @@ def get_threads() -> int:
     >>> kernels.get_threads() >= 1
     True
     """
-    return _team.size
+    return 1 if _caller.serial else _team.size
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Give the kernels one thread when this Python thread calls them, as a task in a pool must."""
+    before, _caller.serial = _caller.serial, True
+    try:
+        yield
+    finally:
+        _caller.serial = before
 
 
 def serial_blas() -> AbstractContextManager[None]:

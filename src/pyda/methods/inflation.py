@@ -128,6 +128,10 @@ class Inflater:
         """Inflate the analysis of the forecast that `before` last saw."""
         if self._adaptive:
             self._learn(departure)
+        self.relax(ensemble)
+
+    def relax(self, ensemble: Array) -> None:
+        """Move each entry's spread towards the forecast's, by the present α."""
         if not self._alpha:
             return
         mean, spread = kernels.moments(ensemble)

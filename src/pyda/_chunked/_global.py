@@ -1,0 +1,65 @@
+"""The global methods, whose analysis is one members × members matrix for every chunk."""
+
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from pyda import kernels
+from pyda._checks import Array
+from pyda._chunked._entries import Entries, instant
+from pyda._chunked._screen import Screened
+from pyda.methods._sequential import Run, Sequential
+from pyda.observations import Batch, Observation, gather
+
+
+def transform(
+    method: Sequential, predicted: Array, batch: Batch, rng: Generator
+) -> kernels.Transform:
+    """Return the matrix by which the method combines the members.
+
+    The method analyses a stand-in, whose entries are the predictions followed by the identity.
+    It turns that identity into its matrix.
+    """
+    members, m = predicted.shape
+    direct = gather(batch.time, [Observation(None, batch.values, batch.cov, np.arange(m))])
+    assert direct is not None  # noqa: S101
+    stand_in = np.hstack([predicted, np.eye(members)])
+    run = Run(method, instant(m + members, direct), rng)
+    method._update(stand_in, predicted, direct, run)
+    for outcome in run.outcomes:
+        if not outcome.status.success:
+            run.window.warn(outcome.message)
+    return kernels.Transform._trusted(stand_in[:, m:].copy())
+
+
+def whitened(screened: Screened) -> Array:
+    """Return a row for each value: the members' anomalies and the innovation, over its error."""
+    batch, predicted, _ = screened
+    if batch is None:
+        return np.empty((0, len(predicted) + 1))
+    rows = np.vstack([predicted, batch.values]) - kernels.moments(predicted)[0]
+    return condensed(batch.cov.whiten(rows).T)
+
+
+def condensed(*parts: Array) -> Array:
+    """Return at most members + 1 `whitened` rows that give the same analysis as all of these.
+
+    An analysis sees only their Gram matrix. Its triangular root is kept in its place, because
+    forming it would square the condition number.
+    """
+    rows = np.concatenate(parts)
+    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
+
+
+def as_batch(rows: Array, time: float) -> tuple[Array, Batch | None]:
+    """Return the predictions and the values that `whitened` rows stand for."""
+    batch = gather(time, [Observation(None, rows[:, -1], 1.0)]) if len(rows) else None
+    return np.ascontiguousarray(rows[:, :-1].T), batch
+
+
+def apply(block: Any, entries: Entries, update: kernels.Transform | None) -> Array:
+    """Return a chunk's analysis. Without an update, every value was rejected."""
+    if update is None:
+        return entries.analyse(block)
+    return entries.analyse(block, lambda ensemble, _: update.apply(ensemble, out=ensemble))

@@ -1,0 +1,109 @@
+"""The localized methods, in which a chunk is given only the observations that reach it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyda import kernels
+from pyda._checks import Array
+from pyda._chunked._entries import Entries
+from pyda._chunked._graph import Graph
+from pyda._chunked._screen import Screened
+from pyda._land import Land
+from pyda.kernels._neighbours import Tree
+from pyda.localization import Localizer, Locations, Taper
+from pyda.localization._locations import SLACK
+
+
+class Near(NamedTuple):
+    """What a localized analysis needs of some observations: a column for each, and its place."""
+
+    table: Array
+    where: Locations
+
+
+Step = Callable[[Localizer, Array, Near], None]
+
+
+def letkf_table(screened: Screened, where: Locations) -> Near | None:
+    """Return the argument of `letkf`. `where` places the values that passed the screening."""
+    batch, predicted, _ = screened
+    if batch is None:
+        return None
+    return Near(np.vstack([predicted, batch.values, batch.cov.variances]), where)
+
+
+def letkf(localizer: Localizer, ensemble: Array, near: Near) -> None:
+    """Make the LETKF's analysis in place."""
+    table = near.table
+    localizer.letkf(ensemble, table[:-2], table[-2], table[-1], near.where, out=ensemble)
+
+
+def schur(localizer: Localizer, ensemble: Array, near: Near) -> None:
+    """Apply in place a `SchurUpdate`, whose anomalies and coefficients make the table."""
+    anomalies, coefficients = np.split(near.table, 2)
+    localizer.schur_update(ensemble, anomalies, coefficients, near.where, out=ensemble)
+
+
+def box(places: Locations) -> Array:
+    """Return the centre and the half-widths, shape (2, d), of a box round the places."""
+    points = places._embedding()[0]
+    low, high = points.min(axis=0), points.max(axis=0)
+    rounding = 4 * np.spacing(np.maximum(abs(low), abs(high)))
+    return np.array([(high + low) / 2, (high - low) / 2 + rounding])
+
+
+def may_reach(
+    centres: Array, halves: Array | float, own: Array, space: Locations, cutoff: float
+) -> Any:
+    """Return the indices of the boxes that come within `cutoff` of the box `own`."""
+    gaps = np.abs(centres - own[0])
+    gaps = np.minimum(gaps, space[:1]._embedding()[1] - gaps) - halves - own[1]
+    return np.flatnonzero(np.linalg.norm(np.maximum(gaps, 0), axis=1) <= _radius(space, cutoff))
+
+
+def _radius(space: Locations, cutoff: float) -> float:
+    return space._to_chord(cutoff * SLACK**2)  # a little more than the taper's own search
+
+
+def reaching(near: Near | None, places: Locations, cutoff: float) -> Near | None:
+    """Return the observations within `cutoff` of any of the places, or None if there are none."""
+    if near is None or cutoff == np.inf:
+        return near
+    centres = near.where._embedding()[0]
+    chosen = may_reach(centres, 0.0, box(places), places, cutoff)
+    if chosen.size:
+        levels = np.zeros(len(places)), np.zeros(chosen.size)
+        tree = Tree(*places._embedding())
+        chosen = chosen[tree.nearest(centres[chosen], 1, _radius(places, cutoff), levels, 1)[2] > 0]
+    return Near(near.table.take(chosen, axis=1), near.where[chosen]) if chosen.size else None
+
+
+def sent(graph: Graph, sources: Sequence[Any], places: Any, taper: Taper) -> list[Any]:
+    """Return references to the parts of each source that reach a chunk."""
+    return [graph.task(reaching, source, places, taper.cutoff) for source in sources]
+
+
+def apply(
+    block: Any,
+    entries: Entries,
+    step: Step,
+    taper: Taper,
+    rotation: kernels.Transform | None,
+    places: Locations,
+    *parts: Near | None,
+) -> Array:
+    """Return a chunk's analysis."""
+
+    def update(ensemble: Array, land: Land | None) -> None:
+        if found := [part for part in parts if part]:
+            tables, wheres = zip(*found, strict=True)
+            wet = places[land.kept] if land else places
+            # A chunk of surface fields is one that the vertical taper leaves alone.
+            localizer = Localizer(taper if wet.has_pressure else taper.horizontal(), wet)
+            step(localizer, ensemble, Near(np.hstack(tables), Locations.concatenate(wheres)))
+        if rotation:
+            rotation.apply(ensemble, out=ensemble)
+
+    return entries.analyse(block, update)
