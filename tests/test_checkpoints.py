@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pyda
 from cases import lorenz96
 from pyda import _checkpoint
+from pyda._fingerprint import fingerprint
 from pyda.methods import _sequential
 
 TAPER = pyda.GaspariCohn(10)
@@ -197,3 +198,13 @@ def test_memory_stays_flat(tmp_path):
             tracemalloc.stop()
 
     assert peak(300) < 1.2 * peak(30)
+
+
+def test_a_digest_of_many_observations_takes_less_memory_than_they_do():
+    tracemalloc.start()
+    seen = [pyda.Observation(time, np.zeros(100), 1.0, np.arange(100)) for time in range(300)]
+    held = tracemalloc.get_traced_memory()[0]
+    fingerprint(seen)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.6 * held

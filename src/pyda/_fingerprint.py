@@ -23,12 +23,16 @@ def fingerprint(value: object) -> str:
 
 
 def _digest(value: Any, known: dict[int, tuple[object, bytes]]) -> bytes:
-    if id(value) not in known:
-        parts = _parts(value)
-        if not isinstance(parts, bytes | np.ndarray):
-            parts = b"".join(_digest(part, known) for part in parts)
-        known[id(value)] = value, hashlib.sha256(parts).digest()  # holds on to it, and so its id
-    return known[id(value)][1]
+    if id(value) in known:
+        return known[id(value)][1]
+    parts = _parts(value)
+    if not isinstance(parts, bytes | np.ndarray):
+        parts = b"".join(_digest(part, known) for part in parts)
+    digest = hashlib.sha256(parts).digest()
+    # The small pieces that `_parts` makes never recur, and would fill the memory of a long run.
+    if not isinstance(value, _Bytes) and not (type(value) in {str, tuple, dict} and len(value) < 9):
+        known[id(value)] = value, digest  # holds on to it, and so its id
+    return digest
 
 
 def _parts(value: Any) -> Any:  # noqa: C901 - one line for each kind
