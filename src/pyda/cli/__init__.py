@@ -1,10 +1,13 @@
 """The `pyda` command."""
 
 import argparse
+import difflib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import NoReturn
 
 import pyda
 from pyda.cli import _analyze, _compare, _demo, _info, _plot, _reproduce, _run
@@ -23,7 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.configure(command)
         command.set_defaults(run=module.run)
-    options = parser.parse_args(arguments)
+    options, unknown = parser.parse_known_args(arguments)
+    if unknown:
+        _refuse(commands.choices[options.command], unknown)
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         print(f"pyda {options.command}: warning: {message}", file=sys.stderr)
@@ -39,6 +44,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return _INTERRUPTED
+
+
+def _refuse(command: argparse.ArgumentParser, unknown: list[str]) -> NoReturn:
+    """Stop, naming the command's nearest flags, which argparse would not."""
+    flags = dict.fromkeys(re.findall(r"--[a-z][a-z-]+", command.format_usage()))
+    near = difflib.get_close_matches(unknown[0].partition("=")[0], flags, n=2)
+    hint = f"Did you mean {' or '.join(near)}? " if near else ""
+    command.exit(
+        2,
+        f"{command.prog}: error: unrecognized arguments: {' '.join(unknown)}. {hint}"
+        f"{command.prog} --help lists the options\n",
+    )
 
 
 def _explain(error: Exception) -> str:

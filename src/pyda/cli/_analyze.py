@@ -1,5 +1,6 @@
 """Update an ensemble or one background, in NetCDF, with a table of observations."""
 
+import math
 import re
 from argparse import ArgumentParser, Namespace
 from dataclasses import fields
@@ -19,6 +20,7 @@ _METHODS = {
 }
 _TAPERS = {"gaspari-cohn": pyda.GaspariCohn, "boxcar": pyda.Boxcar}
 _KILOMETRES = {"": 1.0, "km": 1.0, "m": 1e-3}
+_ROUND_THE_EARTH = 40_100  # km
 _HECTOPASCALS = {"": 1.0, "hpa": 1.0, "mb": 1.0, "pa": 0.01}
 _SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
@@ -145,7 +147,13 @@ def _quantity(flag: str, text: str | None, units: dict[str, float], example: str
         raise ValueError(
             f"{flag} takes a positive number of {known}, as in {example}, not {text!r}"
         )
-    return float(found[1]) * units[found[2]]
+    number = float(found[1])
+    if units is _KILOMETRES and not found[2] and _ROUND_THE_EARTH < number < math.inf:
+        raise ValueError(
+            f"{flag} {text} would be in km, and reach round the Earth: write {text}m if it is in "
+            f"metres, or else {text}km"
+        )
+    return number * units[found[2]]
 
 
 def _window(text: str | None) -> timedelta | str | None:

@@ -171,6 +171,12 @@ def _errors(
             f"or, if it stands for an unknown error, give --missing={own[row]:g} and --error SD",
         )
     own = np.where(own > 0, own, np.nan)
+    if default is not None and not (np.isnan(own) & ~np.isnan(numbers[observed.value])).any():
+        role = "variance" if observed.is_variance else "error"
+        rows.notes.append(
+            f"--error is not used, since every row has its own in {observed.error.name!r}. To "
+            f"use it instead, give --column {role}="
+        )
     return np.where(np.isnan(own), fallback, np.sqrt(own) if observed.is_variance else own)
 
 

@@ -122,7 +122,12 @@ def explain(layout: Layout, table: pd.DataFrame, matched: Matched, fate: Fate) -
     field, seen = layout.fields[matched.field[rows[0]]], table.iloc[rows]
 
     def span(name: str) -> str:
-        return " to ".join(dict.fromkeys(f"{end}" for end in (seen[name].min(), seen[name].max())))
+        return " to ".join(
+            dict.fromkeys(
+                f"{end:g}" if isinstance(end, float) else f"{end}"
+                for end in (seen[name].min(), seen[name].max())
+            )
+        )
 
     if fate == Fate.OFF_THE_GRID:
         return f"The grid has {field.grid}; they have {span('lat')} and {span('lon')}"
@@ -139,6 +144,8 @@ def explain(layout: Layout, table: pd.DataFrame, matched: Matched, fate: Fate) -
         theirs = ", ".join(map(repr, seen["variable"].unique()[:8]))
         ours = ", ".join(repr(field.name) for field in layout.fields)
         return f"They are of {theirs}; the fields are {ours}. Pair them with --observed NAME=FIELD"
+    if fate == Fate.MISSING and seen["lat"].isna().all() and seen["lon"].abs().max() <= 90:
+        return "None has a latitude from -90 to 90. Are the columns lat and lon swapped?"
     return {
         Fate.MISSING: "They lack a value, a position, an error, or a pressure or time",
         Fate.ON_LAND: "The field is missing at a grid point beside each of them",

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pyda._checks import Indices
 from pyda.io._layout import Layout
+from pyda.io._marks import undeclared
 from pyda.io._netcdf import unpack
 from pyda.io._parts import Source
 
@@ -52,6 +53,7 @@ def read_states(layout: Layout) -> tuple[States, Held]:
     for field in layout.fields:
         unplaced = np.isnan(field.grid.positions[0]).ravel()
         held[field.entries].reshape(-1, unplaced.size)[:, unplaced] = True
+        held[field.entries] |= undeclared(field.name, states[:, field.entries])
     kept = Held(np.flatnonzero(held), states[:, held])
     states[:, kept.entries] = np.nan
     return states, kept
