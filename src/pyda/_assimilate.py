@@ -5,6 +5,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, NoReturn
@@ -19,10 +20,12 @@ from pyda._checks import Array, Seed
 from pyda._chunked import dask_array
 from pyda._chunked._places import LazyLocations
 from pyda._cycling import Books, cycle
+from pyda._executor import OnExecutor
 from pyda._fingerprint import fingerprint
 from pyda._land import Land
 from pyda._operators import Function
 from pyda._status import Iteration
+from pyda._tasks import as_executor
 from pyda.innovations import DivergenceWarning, divergence
 from pyda.kernels._threads import call_outside_hold
 from pyda.localization import Locations
@@ -39,6 +42,7 @@ def assimilate(
     method: Method,
     rng: Seed = None,
     *,
+    executor: Executor | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     on_failure: Literal["stop", "drop"] | None = None,
     keep_ensembles: bool = False,
@@ -53,7 +57,11 @@ def assimilate(
     method : Method
         For instance ``pyda.EnKS4DVar(members=40)``.
     rng : int or numpy.random.Generator, optional
-        One seed gives one result, whatever the number of threads.
+        One seed gives one result, whatever the number of threads or workers.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Runs the members, each task on one thread, and is left open. The result is the serial one,
+        bit for bit, if a member's forecast depends on nothing but its state and the two times.
+        A model that is seen to break this rule runs without the executor, with a warning.
     checkpoint : path, optional
         A folder to which the run streams. Called again with it, a run that was killed resumes to
         the same bits, and other settings are refused. The result's arrays are mapped from it.
@@ -80,6 +88,8 @@ def assimilate(
         If the model or an operator fails for a member.
     MemoryError
         Before the model runs, if the members, covariance or estimates cannot fit.
+    OSError
+        If the executor breaks or cancels a task.
 
     Warns
     -----
@@ -112,7 +122,10 @@ def assimilate(
     reduced = land.problem(problem) if land else problem
     whole = whole_window(reduced)
     whole.n, whole.kept, whole.on_iteration = problem.n, land.kept if land else None, callback
-    whole.derivatives, whole.may_drop = reduced.model, _may_drop(on_failure, problem.model)
+    executor = as_executor(executor)
+    if spread := None if executor is None else OnExecutor(problem.model, executor):
+        whole.model = land.model(spread) if land else spread
+    whole.derivatives, whole.may_drop = whole.model, _may_drop(on_failure, problem.model)
     whole.keep_ensembles = _checks.flag("keep_ensembles", keep_ensembles)
     if not getattr(problem.model, "_pure", False):
         whole.model = partial(call_outside_hold, partial(call_model, whole.model))
@@ -132,10 +145,13 @@ def assimilate(
             books = stored = stack.enter_context(opened(Path(checkpoint), identity, problem.n))
             whole.model = stored.remembering(whole.model)
         stack.enter_context(kernels.serial_blas())
-        whole.on_forecast = stack.enter_context(_progress_bar(whole.times, progress))
+        show = stack.enter_context(_progress_bar(whole.times, progress))
+        whole.on_forecast = spread.warning_before(show) if spread else show
         end = cycle(method, whole, prior, reduced._dropped, restore, books, rng)
         total, innovations = books.total()
 
+    if spread:
+        spread.warn()
     outcome = combine(total.outcomes, method._steps)
     warning = "" if method._recovered(outcome) else divergence(problem.times, innovations.chi2)
     if warning:

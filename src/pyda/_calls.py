@@ -1,6 +1,7 @@
 """Calls to the user's models and operators: protected going in, checked coming out."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, Self
 
 import numpy as np
@@ -57,6 +58,30 @@ class ModelError(RuntimeError):
 
 class CannotRunError(OSError):
     """A model could not be started. No state is to blame, so no member or step is given up."""
+
+
+class Share:
+    """The part of a batch that a task on an executor runs, for a model that needs to know."""
+
+    def __init__(self, first: int) -> None:
+        self.first = first  # the row of the batch at which it starts
+        self._stops: list[Callable[[], None]] = []
+        self._stopped = False
+
+    def on_stop(self, stop: Callable[[], None]) -> None:
+        """Have `stop` called if the task is abandoned, or has been."""
+        self._stops.append(stop)
+        if self._stopped:
+            stop()
+
+    def stop(self) -> None:
+        """End what the task has started. Ctrl-C does not reach a pool's threads."""
+        self._stopped = True
+        for stop in self._stops:
+            stop()
+
+
+current_share: ContextVar[Share | None] = ContextVar("current_share", default=None)
 
 
 def call_model(model: Callable[..., Any], states: Array, t0: float, t1: float) -> Any:
@@ -133,6 +158,8 @@ def _first_to_raise(function: Callable[[Array], ArrayLike], states: Array) -> in
     for member, state in enumerate(states):
         try:
             function(state[None].copy())
+        except CannotRunError:
+            raise
         except Exception:  # noqa: BLE001 - the caller reports the batch's own exception
             return member
     return None

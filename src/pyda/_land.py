@@ -42,6 +42,10 @@ class Land:
         """Return the kept entries' locations."""
         return None if locations is None else locations[self.kept]
 
+    def model(self, model: Model) -> Model:
+        """Return the model of the kept entries."""
+        return _OnKept(self, model)
+
     def problem(self, problem: Problem) -> Problem:
         """Return the problem of the kept entries."""
         restricted = {
@@ -49,7 +53,7 @@ class Land:
         }
         errors = dict(zip(problem.times.tolist(), problem._model_errors, strict=True))
         return Problem(
-            _OnKept(self, problem.model),
+            self.model(problem.model),
             self.remove(np.asarray(problem.prior)),
             map(self.observation, problem.observations),
             (lambda _, t1: restricted[errors[t1]]) if restricted else None,  # type: ignore[index]

@@ -2,8 +2,10 @@
 
 import sys
 from argparse import ArgumentParser, Namespace
+from contextlib import closing
 from pathlib import Path
 
+from pyda.cli import _workers
 from pyda.cli._compare import show
 from pyda.experiments._runs._compare import group, text
 from pyda.experiments._runs._execute import checked_jobs, execute_all
@@ -15,6 +17,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("--output", type=Path, help="where the runs go; by default NAME-runs")
     parser.add_argument("--overwrite", action="store_true", help="replace the earlier runs")
     parser.add_argument("--check", action="store_true", help="check and list the runs; start none")
+    _workers.configure(parser)
 
 
 def run(options: Namespace) -> int:
@@ -26,13 +29,19 @@ def run(options: Namespace) -> int:
         show("\n".join(str(job.folder) for job in jobs))
         return 0
     runs = []
-    for stored, skipped in execute_all(jobs, progress=True):
-        runs.append(stored)
-        note = " earlier, so skipped" if skipped else ""
-        with tqdm.external_write_mode():
-            show(f"[{len(runs)}/{len(jobs)}] {stored.folder.name}: {stored.status}{note}")
-            if stored.status not in {"completed", "converged"} or "diverged" in stored.message:
-                show(f"    {stored.message}", sys.stderr)
+    with (
+        _workers.executor(options) as executor,
+        closing(execute_all(jobs, executor, progress=True)) as ends,
+    ):
+        for stored, skipped in ends:
+            runs.append(stored)
+            note = " earlier, so skipped" if skipped else ""
+            with tqdm.external_write_mode():
+                show(f"[{len(runs)}/{len(jobs)}] {stored.folder.name}: {stored.status}{note}")
+                if stored.status not in {"completed", "converged"} or "diverged" in stored.message:
+                    show(f"    {stored.message}", sys.stderr)
+    order = {job.folder: index for index, job in enumerate(jobs)}
+    runs.sort(key=lambda stored: order[stored.folder])
     show(f"\n{text(group(runs))}\n\nThe runs are in {jobs[0].folder.parent}")
     if bad := sum(not stored.finished or stored.status == "diverged" for stored in runs):
         show(f"pyda run: error: {bad} of {len(runs)} runs failed or diverged", sys.stderr)

@@ -7,9 +7,10 @@ import signal
 import threading
 import time
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -18,6 +19,7 @@ from pyda.models._command_processes import _THREAD_COUNTS
 
 CONNECT_SECONDS = 5.0
 _GRACE_SECONDS = 3.0  # for a worker to end the programs that it has started
+_stopped = threading.Event()  # in a worker
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -86,7 +88,7 @@ def executor(options: Namespace) -> Iterator[Executor | None]:
         _one_thread_for_children(),
         theirs,
         ours,
-        ProcessPoolExecutor(options.workers, context, _follow_parent, (theirs,)) as pool,
+        _Pool(options.workers, context, _follow, (theirs,)) as pool,
     ):
         try:
             yield pool
@@ -95,23 +97,35 @@ def executor(options: Namespace) -> Iterator[Executor | None]:
             raise
 
 
-def _follow_parent(line: Connection) -> None:
-    """Have this worker stop when the command closes its end of the `line`, or is killed."""
-    stopping = threading.Event()
+class _Pool(ProcessPoolExecutor):
+    """Processes that drop their work when the command closes a line to them, or is killed."""
 
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return super().submit(_unless_stopped, partial(fn, *args, **kwargs))
+
+
+def _unless_stopped(task: Callable[[], Any]) -> Any:
     def interrupt(*_: object) -> None:
-        # The terminal's Ctrl-C is left to the command. An idle worker would print a traceback.
-        if stopping.is_set():
-            raise SystemExit(1)
+        if _stopped.is_set():  # the terminal's own Ctrl-C is left to the command
+            raise KeyboardInterrupt
 
+    idle = signal.signal(signal.SIGINT, interrupt)
+    try:
+        interrupt()
+        return task()
+    finally:
+        signal.signal(signal.SIGINT, idle)
+
+
+def _follow(line: Connection) -> None:
     def watch() -> None:
         line.poll(None)
-        stopping.set()
+        _stopped.set()
         signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
         time.sleep(_GRACE_SECONDS)
         os._exit(1)
 
-    signal.signal(signal.SIGINT, interrupt)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 
 

@@ -1,10 +1,12 @@
 """The kernels' thread count, and a hold on BLAS so that only one level runs in parallel."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache
+from contextvars import ContextVar
+from functools import cache, lru_cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -45,7 +47,7 @@ class _BlasHold:
                     threads = library.get_num_threads()
                     if threads is not None and threads > 1:
                         self.saved.append((library, threads))
-                        library.set_num_threads(1)
+                        _set_blas(library, 1)
             self.depth += 1
 
     def __exit__(self, *exception: object) -> None:
@@ -53,18 +55,20 @@ class _BlasHold:
             self.depth -= 1
             while self.depth == 0 and self.saved:
                 library, threads = self.saved.pop()
-                library.set_num_threads(threads)
+                _set_blas(library, threads)
 
 
-class _Caller(threading.local):
-    """What holds for one Python thread alone."""
-
-    serial = False
+def _set_blas(library: Any, threads: int) -> None:
+    library.set_num_threads(threads)
+    # threadpoolctl 3.8 ignores all other threads until this one lets go, and the last to leave the
+    # hold need not be the first that entered.
+    if hasattr(library, "clear_controlling_thread"):
+        library.clear_controlling_thread()
 
 
 _team = _Team()
-_caller = _Caller()
 _hold = _BlasHold()
+in_task = ContextVar("in_task", default=False)  # on an executor, whose workers fill the CPUs
 
 
 def _after_fork() -> None:
@@ -115,17 +119,7 @@ def get_threads() -> int:
     >>> kernels.get_threads() >= 1
     True
     """
-    return 1 if _caller.serial else _team.size
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Give the kernels one thread when this Python thread calls them, as a task in a pool must."""
-    before, _caller.serial = _caller.serial, True
-    try:
-        yield
-    finally:
-        _caller.serial = before
+    return 1 if in_task.get() else _team.size
 
 
 def serial_blas() -> AbstractContextManager[None]:
@@ -144,6 +138,22 @@ def serial_blas() -> AbstractContextManager[None]:
     array([1., 1.])
     """
     return _hold
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, and the kernels and OpenMP too for the calling thread alone."""
+    token = in_task.set(True)
+    try:
+        with _hold, _openmp(len(sys.modules)).limit(limits=1):
+            yield
+    finally:
+        in_task.reset(token)
+
+
+@lru_cache(maxsize=1)
+def _openmp(modules: int) -> Any:  # noqa: ARG001 - an import may have loaded another library
+    return ThreadpoolController().select(user_api="openmp")
 
 
 def call_outside_hold(function: Callable[..., Any], *arguments: Any) -> Any:

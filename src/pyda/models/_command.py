@@ -17,10 +17,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from pyda import _checks
-from pyda._calls import CannotRunError, ModelError
+from pyda._calls import CannotRunError, ModelError, Share, current_share
 from pyda._checks import Array
 from pyda.kernels._arrays import States, result_type
-from pyda.kernels._threads import _CPUS
+from pyda.kernels._threads import _CPUS, in_task
 from pyda.localization import Locations
 from pyda.models import _command_processes as processes
 from pyda.models._command_formats import FORMATS, read_result
@@ -54,7 +54,8 @@ class Command:
     retries : int, default 0
         How often a member that fails is tried again, each time in a new folder.
     workers : int, optional
-        How many members run at once. The default is the number of CPUs.
+        How many members run at once. The default is the number of CPUs, or one within a task on
+        an executor.
     env : dict, optional
         Variables to add to the environment. Each run has one thread unless ``OMP_NUM_THREADS``
         is set, here or outside.
@@ -165,9 +166,13 @@ class Command:
 
     def _run_all(self, batch: Array, span: tuple[float, float]) -> list[NDArray[Any] | str]:
         running = processes.Processes(processes.environment(_variables(self.env)), self.timeout)
-        with ThreadPoolExecutor(self.workers or _CPUS, "pyda-command") as pool:
+        share = current_share.get() or Share(0)
+        share.on_stop(running.stop)
+        run = partial(self._run, running, span, share.first)
+        workers = self.workers or (1 if in_task.get() else _CPUS)
+        with ThreadPoolExecutor(workers, "pyda-command") as pool:
             try:
-                return list(pool.map(partial(self._run, running, span), range(len(batch)), batch))
+                return list(pool.map(run, range(len(batch)), batch))
             except BaseException as error:  # Ctrl-C does not reach the programs' own groups
                 running.stop()
                 if isinstance(error, OSError):
@@ -175,12 +180,17 @@ class Command:
                 raise
 
     def _run(
-        self, running: processes.Processes, span: tuple[float, float], member: int, state: Array
+        self,
+        running: processes.Processes,
+        span: tuple[float, float],
+        first: int,
+        row: int,
+        state: Array,
     ) -> NDArray[Any] | str:
         """Return one member's forecast, or the report of its failure."""
         if self.folder is not None:
             Path(self.folder).mkdir(parents=True, exist_ok=True)
-        tries = 0
+        tries, member = 0, first + row  # a report counts rows as its ModelError does
         while not running.stopped:
             tries, keep = tries + 1, False
             # A new folder for every try: no other call can share it, and it holds no old output.
@@ -191,7 +201,7 @@ class Command:
                     return outcome
                 if keep := tries > self.retries and not running.stopped:
                     return (
-                        f"the model failed for member {member} from time {span[0]:.12g} to "
+                        f"the model failed for member {row} from time {span[0]:.12g} to "
                         f"{span[1]:.12g}{f', {tries} times' if self.retries else ''}: "
                         f"{Path(self._located[0]).name} {outcome}. Its folder is kept: {folder}\n"
                         f"{processes.last_words(folder)}"

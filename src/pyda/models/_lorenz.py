@@ -103,6 +103,9 @@ class Lorenz96(_Differentiable):
         object.__setattr__(self, "forcing", number("forcing", self.forcing))
         object.__setattr__(self, "dt", positive("dt", self.dt))
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "locations"}
+
     @cached_property
     def locations(self) -> Cartesian:
         """The points 0 to n − 1, on a ring of length n."""

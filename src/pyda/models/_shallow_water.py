@@ -117,6 +117,9 @@ class ShallowWater:
             f"ShallowWater(truncation={self.truncation}, dt={self.dt}, diffusion={self.diffusion})"
         )
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "locations"}
+
     @cached_property
     def locations(self) -> Spherical:
         """The position of each entry of a state."""

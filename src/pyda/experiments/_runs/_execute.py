@@ -6,20 +6,27 @@ import os
 import time
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from pyda import _checks, _extras
 from pyda._assimilate import assimilate
 from pyda._calls import ModelError
+from pyda._tasks import ExecutorError, Raised, Tasks, as_executor
 from pyda.experiments._runs import _folder
 from pyda.experiments._runs._inputs import inputs_at
 from pyda.experiments._runs._methods import build_method
 from pyda.experiments._runs._plan import Job, plan, require_compatible
 from pyda.experiments._runs._problem import build_problem, scored
+from pyda.experiments._runs._remote import TURN, for_members, require_shared
 from pyda.experiments._runs._stored import Run, load_run, read_record
 from pyda.experiments._runs._table import Table
 from pyda.innovations import DivergenceWarning
+from pyda.kernels._threads import one_thread, serial_blas
 
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 
@@ -28,6 +35,7 @@ def run(
     path: str | os.PathLike[str],
     output: str | os.PathLike[str] | None = None,
     *,
+    executor: Executor | None = None,
     overwrite: bool = False,
     progress: bool = False,
 ) -> list[Run]:
@@ -42,6 +50,9 @@ def run(
     output : path, optional
         Where each run gets a folder. The default is the file's `output`, or else NAME-runs
         beside NAME.toml.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Carries out a sweep's runs side by side, to the same bits. Its workers must see the same
+        files. With one run to do, or with a pool of threads, it runs the members instead.
     overwrite : bool, default False
         Repeat every run, even where that replaces one with other settings.
     progress : bool, default False
@@ -57,7 +68,7 @@ def run(
     ValueError
         For a fault in any run's settings or inputs, before the first run starts.
     OSError
-        If a folder holds a different run, or the disk is full.
+        If a folder holds a different run, the disk is full, or the executor breaks.
 
     Examples
     --------
@@ -78,9 +89,11 @@ def run(
     True
     [5, 10]
     """
+    executor = as_executor(executor)
     jobs = checked_jobs(path, output, overwrite=_checks.flag("overwrite", overwrite))
-    outcomes = execute_all(jobs, progress=_checks.flag("progress", progress))
-    return [stored for stored, _ in outcomes]
+    outcomes = execute_all(jobs, executor, progress=_checks.flag("progress", progress))
+    ended = {stored.folder: stored for stored, _ in outcomes}
+    return [ended[job.folder] for job in jobs]
 
 
 def checked_jobs(
@@ -92,17 +105,58 @@ def checked_jobs(
     return plan(Path(path), None if output is None else Path(output), overwrite=overwrite)
 
 
-def execute_all(jobs: Sequence[Job], *, progress: bool) -> Iterator[tuple[Run, bool]]:
+def execute_all(
+    jobs: Sequence[Job], executor: Executor | None, *, progress: bool
+) -> Generator[tuple[Run, bool], None, None]:
     """Yield each run as it ends, and whether it had finished before."""
     from tqdm import tqdm
 
     hidden = None if progress and len(jobs) > 1 else True
-    for job in tqdm(jobs, unit="run", disable=hidden, leave=False):
-        skipped = execute(job, progress=progress)
-        yield load_run(job.folder), skipped
+    to_do = sum(job.overwrite or not (job.folder / _folder.RESULT).exists() for job in jobs)
+    if executor is None or to_do < 2 or isinstance(executor, ThreadPoolExecutor):
+        ends = ((job, execute(job, executor, progress=progress)) for job in jobs)
+    else:
+        ends = _side_by_side(jobs, executor)
+    with closing(ends):
+        for job, skipped in tqdm(ends, total=len(jobs), unit="run", disable=hidden, leave=False):
+            with TURN:
+                stored = load_run(job.folder)
+            yield stored, skipped
 
 
-def execute(job: Job, *, progress: bool = False) -> bool:
+def _side_by_side(
+    jobs: Sequence[Job], executor: Executor
+) -> Generator[tuple[Job, bool], None, None]:
+    # A worker has a working folder of its own. In a partial, Dask does not take a job apart.
+    calls = [partial(_on_worker, replace(job, folder=job.folder.absolute())) for job in jobs]
+    with Tasks(executor) as tasks:
+        for index, call in enumerate(calls):
+            tasks.submit(index, call)
+        for index, outcome in tasks.results():
+            if isinstance(outcome, Raised):
+                raise outcome.error
+            skipped, warned = outcome
+            for category, message in warned:
+                warnings.warn(message, category, stacklevel=2)
+            yield jobs[index], skipped
+
+
+def _on_worker(job: Job) -> tuple[bool, list[tuple[type[Warning], str]]] | Raised:
+    """Carry out a run on one thread. Return whether it was skipped, and its warnings."""
+    try:
+        require_shared(job)
+        with TURN, one_thread(), warnings.catch_warnings(record=True) as caught:
+            skipped = execute(job)
+    except Exception as error:  # noqa: BLE001 - the caller raises it
+        return Raised(error)
+    # The caller may be unable to import a class of the user's.
+    return skipped, [
+        (next(c for c in w.category.__mro__ if c.__module__ == "builtins"), str(w.message))
+        for w in caught
+    ]
+
+
+def execute(job: Job, executor: Executor | None = None, *, progress: bool = False) -> bool:
     """Start, resume or skip one run, and say whether it was skipped. A failure is stored."""
     folder = job.folder
     try:
@@ -114,7 +168,7 @@ def execute(job: Job, *, progress: bool = False) -> bool:
             else:
                 _folder.begin(folder, job.settings, job.inputs)
             if not (skipped := (folder / _folder.RESULT).exists()):
-                _attempt(job, progress=progress)
+                _attempt(job, executor, progress=progress)
             if (folder / _folder.RESULT).exists():
                 _folder.drop_checkpoint(folder)
     except OSError as error:
@@ -127,34 +181,38 @@ def execute(job: Job, *, progress: bool = False) -> bool:
     return skipped
 
 
-def _attempt(job: Job, *, progress: bool) -> None:
-    """Store the result or the failure. Only a full disk raises, since it would fail every run."""
+def _attempt(job: Job, executor: Executor | None, *, progress: bool) -> None:
+    """Store the result or the failure. A full disk or a broken executor would fail every run."""
     (job.folder / _folder.FAILURE).unlink(missing_ok=True)
     try:
         with _folder.scratch(job.folder) as scratch:
-            _assimilate_and_store(job, scratch, progress=progress)
+            _assimilate_and_store(job, executor, scratch, progress=progress)
     except (Exception, SystemExit) as error:  # the user's model can raise anything
-        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+        full = isinstance(error, OSError) and error.errno in _NO_ROOM
+        if full or isinstance(error, ExecutorError):
             raise
         explained = isinstance(error, ModelError | ValueError | OSError | MemoryError)
         text = f"{error if explained else repr(error)}\n\n{traceback.format_exc()}"
         _folder.write_text(job.folder / _folder.FAILURE, text)
 
 
-def _assimilate_and_store(job: Job, scratch: Path, *, progress: bool) -> None:
+def _assimilate_and_store(
+    job: Job, executor: Executor | None, scratch: Path, *, progress: bool
+) -> None:
     top, checkpoint = Table("", job.settings), job.folder / _folder.CHECKPOINT
     resumed = checkpoint.exists()
     with inputs_at(job.base) as inputs, warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)  # the result's message repeats it
-        problem, truth = build_problem(top, inputs, scratch)
-        method = build_method(top.table("method"), inputs, problem)
-        if changed := [name for name, d in inputs.digests.items() if job.inputs.get(name, d) != d]:
-            raise ValueError(f"{changed[0]} changed while the experiment was running")
+        with serial_blas():  # as on a worker, since BLAS rounds differently on more threads
+            problem, truth = build_problem(top, inputs, scratch)
+            method = build_method(top.table("method"), inputs, problem)
+        job.require_unchanged(inputs.digests)
         began = time.perf_counter()
         result = assimilate(
             problem,
             method,
             top.get("seed"),
+            executor=for_members(executor, job),
             checkpoint=checkpoint,
             on_failure=top.table("model").get("on_failure", str, None),
             progress=progress,

@@ -31,6 +31,11 @@ class Job:
     folder: Path
     overwrite: bool
 
+    def require_unchanged(self, digests: dict[str, str]) -> None:
+        """Raise if an input is no longer what it was when the run was planned."""
+        if changed := [name for name, d in digests.items() if self.inputs.get(name, d) != d]:
+            raise ValueError(f"{changed[0]} changed while the experiment was running")
+
 
 def plan(path: Path, output: Path | None, *, overwrite: bool) -> list[Job]:
     """Return the experiment's runs, or raise if any is faulty or would mix with a stored one."""

@@ -1,0 +1,191 @@
+"""Handing work to an executor, and telling its own failures from those of the work."""
+
+import pickle
+import queue
+import sys
+import threading
+import traceback
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from importlib.util import find_spec
+from typing import Any
+
+from pyda import _extras
+from pyda._calls import CannotRunError
+
+# Called on a worker in another process, and told whether the model is about to be loaded there.
+Setting = Callable[[bool], AbstractContextManager[object]]
+
+_ALWAYS_SENT = 32_768  # bytes: less costs no more to send than the task itself
+_loaded = threading.local()  # a worker thread's own copy of the last model that it was sent
+
+
+class ExecutorError(CannotRunError):
+    """An executor broke, or cancelled a task."""
+
+
+def as_executor(executor: object) -> Executor | None:
+    """Return the user's executor, or that of a Dask client."""
+    if executor is None or isinstance(executor, Executor):
+        return executor
+    distributed = sys.modules.get("distributed")
+    if distributed and isinstance(executor, distributed.Client):
+        return executor.get_executor(pure=False)  # type: ignore[no-any-return]
+    raise TypeError(
+        "executor must be a concurrent.futures.Executor, such as ProcessPoolExecutor(4), or a "
+        f"distributed.Client, not {executor!r}"
+    )
+
+
+class Prepared(Executor):
+    """An executor whose workers need a `setting` in which to load and run the model."""
+
+    def __init__(self, executor: Executor, setting: Setting) -> None:
+        self.executor, self.setting = executor, setting
+
+
+class Tasks:
+    """Calls on an executor. Leaving the context cancels those that have not ended."""
+
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        # Dask would otherwise hash the arguments, and take equal calls for one.
+        self._options = {"pure": False} if _package(executor) == "distributed" else {}
+        self._pending: dict[Future[Any], int] = {}
+        # `wait` and `as_completed` sleep through the cancellations of an executor's shutdown.
+        self._ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+
+    def __enter__(self) -> "Tasks":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for future in reversed(self._pending):
+            with suppress(Exception):  # a client that has closed
+                future.cancel()
+
+    def submit(self, index: int, function: Callable[..., Any], *arguments: Any) -> None:
+        """Start a call, which must return its own errors and not raise them."""
+        with self._blamed():
+            future = self._executor.submit(function, *arguments, **self._options)
+        self._pending[future] = index
+        future.add_done_callback(self._ended.put)
+
+    def results(self) -> Iterator[tuple[int, Any]]:
+        """Yield each call's index and result as it ends. More may be submitted meanwhile."""
+        while self._pending:
+            future = self._ended.get()
+            with self._blamed():
+                result = future.result()
+            yield self._pending.pop(future), result
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        name = type(self._executor).__name__
+        try:
+            yield
+        except CancelledError as error:
+            raise ExecutorError(
+                f"the executor ({name}) cancelled a task: keep it open until the run has ended"
+            ) from error
+        except Exception as error:
+            if isinstance(error, BrokenExecutor):
+                # It is failing the other futures, and in Python 3.11 a cancelled one crashes it.
+                self._pending.clear()
+            raise ExecutorError(
+                f"the executor ({name}) could not run a task: {type(error).__name__}: {error}"
+            ) from error
+
+
+def _package(executor: Executor) -> str:
+    return type(executor).__module__.partition(".")[0]
+
+
+class Raised:
+    """An exception as a task's result. It reaches another process even if it does not pickle."""
+
+    def __init__(self, error: BaseException) -> None:
+        self.error = error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        error, payload = self.error, b""
+        with suppress(Exception):
+            payload = pickle.dumps(error)
+        trace = "".join(traceback.format_exception(error))
+        return _rebuilt, (payload, type(error).__name__, str(error), trace)
+
+
+def _rebuilt(payload: bytes, name: str, text: str, trace: str) -> Raised:
+    error = type(name, (Exception,), {})(text)
+    with suppress(Exception):
+        # A class with arguments of its own may load, but with another message.
+        if str(loaded := pickle.loads(payload)) == text:
+            error = loaded
+    error.__cause__ = RuntimeError(f"on the worker:\n{trace}")
+    return Raised(error)
+
+
+class Parcel:
+    """A model on its way to workers. Threads share it; a process loads it once and keeps it."""
+
+    def __init__(self, token: str, payload: bytes | None, setting: Setting | None) -> None:
+        self._token, self._payload, self._setting = token, payload, setting
+        self._model: Any = None
+        self._refusal = ""
+
+    @classmethod
+    def pair(cls, model: object, executor: Executor, setting: Setting | None) -> Sequence["Parcel"]:
+        """Return a parcel for any worker, and a light one for those that have had the first."""
+        payload, refusal = None, ""
+        try:
+            payload = _dumps(model, executor)
+        except Exception as error:
+            refusal = (
+                f"the model cannot be pickled for another process ({error}). Define it at the top "
+                "level of a module, with no open files or locks in it, or use a ThreadPoolExecutor"
+            )
+            remote = _package(executor) in {"distributed", "mpi4py"}
+            if remote or isinstance(executor, ProcessPoolExecutor):
+                raise TypeError(refusal) from error
+        token, small = uuid.uuid4().hex, len(payload or b"") <= _ALWAYS_SENT
+        parcels = cls(token, payload, setting), cls(token, payload if small else None, setting)
+        for parcel in parcels:
+            parcel._model, parcel._refusal = model, refusal
+        return parcels
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._refusal:
+            raise pickle.PicklingError(self._refusal)
+        return Parcel, (self._token, self._payload, self._setting)
+
+    @contextmanager
+    def opened(self) -> Iterator[Any]:
+        """Yield the model, or None if this worker needs the full parcel."""
+        fresh = getattr(_loaded, "token", None) != self._token
+        if self._model is not None or (fresh and self._payload is None):
+            yield self._model
+            return
+        with self._setting(fresh) if self._setting else nullcontext():
+            if fresh:
+                _loaded.model, _loaded.token = _loads(self._payload or b""), self._token
+            yield _loaded.model
+
+
+def _dumps(model: object, executor: Executor) -> bytes | None:
+    """Pickle the model as the executor would: Dask and its like also send lambdas."""
+    if type(executor).__module__ == "concurrent.futures.thread":
+        return None
+    if isinstance(executor, ProcessPoolExecutor) or not find_spec("cloudpickle"):
+        return pickle.dumps(model, pickle.HIGHEST_PROTOCOL)
+    return bytes(_extras.require("cloudpickle", "dask").dumps(model))
+
+
+def _loads(payload: bytes) -> Any:
+    try:
+        return pickle.loads(payload)
+    except Exception as error:
+        raise CannotRunError(
+            f"a worker could not load the model ({type(error).__name__}: {error}). "
+            "Define it in a module that the workers can import"
+        ) from error
