@@ -250,6 +250,12 @@ def test_a_checkpoint_does_not_depend_on_the_executor(threads, tmp_path):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_forked_workers_do_not_keep_a_checkpoint_locked(tmp_path):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
+        assert_serial(pool, problem(), checkpoint=tmp_path)
+
+
 def experiment(folder, members):
     """Return an experiment whose model is in a module beside it, which imports another late."""
     text = TWIN.replace('name = "lorenz96"\nn = 12', 'function = "mine:step"')
@@ -296,16 +302,16 @@ def test_the_command_stores_the_serial_bits(option, members, tmp_path, cluster):
 
 
 @slow
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_workers_end_with_the_command(number, tmp_path):
-    path = experiment(tmp_path, [5, 6, 7, 8])
-    code = "import time\ndef step(x, t0, t1):\n    open(__file__ + '.on', 'w')\n    time.sleep(600)"
-    (tmp_path / "mine.py").write_text(code)
+@pytest.mark.parametrize(("number", "members"), [(signal.SIGINT, 5), (signal.SIGKILL, [5, 6, 7])])
+def test_workers_and_their_programs_end_with_the_command(number, members, tmp_path):
+    path = experiment(tmp_path, members)
+    program = f'command = ["sh", "-c", "touch {tmp_path}/on; sleep 600"]'
+    path.write_text(path.read_text().replace('function = "mine:step"', program))
     command = psutil.Popen([sys.executable, "-m", "pyda", "run", path, "--workers", "2"])
-    while not (tmp_path / "mine.py.on").exists():
+    while not (tmp_path / "on").exists():
         assert command.poll() is None
         time.sleep(0.05)
-    workers = command.children()
+    workers = command.children(recursive=True)
     command.send_signal(number)
     command.wait(60)
     left = psutil.wait_procs(workers, timeout=15)[1]

@@ -28,6 +28,10 @@ class ExecutorError(CannotRunError):
 
 def as_executor(executor: object) -> Executor | None:
     """Return the user's executor, or that of a Dask client."""
+    if isinstance(executor, ProcessPoolExecutor):
+        # It forks at its first task. Later its workers would inherit, and keep, a folder's lock.
+        with suppress(RuntimeError):  # the first real task reports a pool that is closed or broken
+            executor.submit(int)
     if executor is None or isinstance(executor, Executor):
         return executor
     distributed = sys.modules.get("distributed")
