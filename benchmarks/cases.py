@@ -22,12 +22,14 @@ def same_answer(ours, theirs):
 class Race:
     """A call of pyda and its baseline. `check` gets both answers, and raises if they are wrong.
 
+    It is None where the baseline is a yardstick that solves no problem.
+
     With `once`, for calls that take many seconds, the pair that is checked is the only one timed.
     """
 
     subject: Call
     baseline: Call
-    check: Callable[[Any, Any], None] = same_answer
+    check: Callable[[Any, Any], None] | None = same_answer
     once: bool = False
 
 
@@ -35,7 +37,7 @@ class Race:
 class Timing:
     """A race, with its target if it has one: at least `speedup`, or at most `slowdown`.
 
-    `needs` names a module that the baseline imports, and that `make bench` does not install.
+    `needs` names a module that the baseline imports, which `make peers` installs.
     """
 
     name: str
@@ -68,13 +70,12 @@ TIMINGS: list[Timing] = []
 MEMORIES: list[Memory] = []
 
 
-def timing(name, *, against, speedup=None, slowdown=None, needs=None, **arguments):
+def timing(name, /, *, against, speedup=None, slowdown=None, needs=None, **arguments):
     """Register a function that returns a `Race` when called with `arguments`."""
 
-    def register(prepare):
-        case = Timing(name, against, lambda: prepare(**arguments), speedup, slowdown, needs)
-        TIMINGS.append(case)
-        return prepare
+    def register(race):
+        TIMINGS.append(Timing(name, against, lambda: race(**arguments), speedup, slowdown, needs))
+        return race
 
     return register
 

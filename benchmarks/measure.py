@@ -23,14 +23,18 @@ def best_times(race: Race) -> tuple[float, float]:
     began = timeit.default_timer()
     ours, between = race.subject(), timeit.default_timer()
     theirs, ended = race.baseline(), timeit.default_timer()
-    race.check(ours, theirs)
+    if race.check:
+        race.check(ours, theirs)
     if race.once:
         return between - began, ended - between
     del ours, theirs
     timers = [timeit.Timer(race.subject), timeit.Timer(race.baseline)]
-    calls = [math.ceil(_SHORTEST_SAMPLE / timer.timeit(1)) for timer in timers]
+    slow = ended - began > _SECONDS_PER_RACE
+    calls = [1 if slow else math.ceil(_SHORTEST_SAMPLE / timer.timeit(1)) for timer in timers]
     rounds = []
-    while len(rounds) < _FEWEST_ROUNDS or sum(map(sum, rounds)) < _SECONDS_PER_RACE:
+    while (
+        len(rounds) < (3 if slow else _FEWEST_ROUNDS) or sum(map(sum, rounds)) < _SECONDS_PER_RACE
+    ):
         rounds.append([timer.timeit(count) for timer, count in zip(timers, calls, strict=True)])
     subject, baseline = map(min, zip(*rounds, strict=True))
     return subject / calls[0], baseline / calls[1]
@@ -54,12 +58,6 @@ def extra_and_ensemble_bytes(name: str) -> tuple[float, int]:
     _, memories = load()
     call, ensemble = next(case for case in memories if case.name == name).prepare()
     return extra_peak_bytes(call), ensemble.nbytes
-
-
-def extra_ensembles(name: str) -> float:
-    """Return the extra peak memory of the named case, in units of its ensemble."""
-    extra, ensemble = extra_and_ensemble_bytes(name)
-    return extra / ensemble
 
 
 def in_new_process(function, *arguments):

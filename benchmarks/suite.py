@@ -1,37 +1,43 @@
-"""The cases as asv sees them. It follows pyda's side of each race from commit to commit."""
+"""The catalogue as asv sees it: time and memory from commit to commit."""
 
-from .cases import load
-from .measure import extra_ensembles
-
-_timings, _memories = load()
-# Races of one name differ only in their baseline.
-_SUBJECTS = {case.name: case for case in _timings if case.runnable}
+from .catalogue import KERNELS, METHODS, SIZES, method
+from .measure import extra_peak_bytes
 
 
-class Calls:
-    """The time of each call, and the peak memory of a process that makes it."""
-
-    params = (list(_SUBJECTS),)
-    param_names = ("case",)
+class _Calls:
+    param_names = ("name", "size")
     timeout = 300
 
-    def setup(self, name):
-        """Build the inputs."""
-        self.call = _SUBJECTS[name].prepare().subject
-
-    def time_call(self, _name):
+    def time_call(self, *_):
         """Time the call."""
         self.call()
 
-    def peakmem_call(self, _name):
+    def peakmem_call(self, *_):
         """Measure the whole process, inputs included."""
         self.call()
 
+    def track_extra_memory(self, *_):
+        """Measure what the call adds to the memory of its inputs."""
+        return extra_peak_bytes(self.call)
 
-def track_extra_memory(name):
-    return extra_ensembles(name)
+    track_extra_memory.unit = "bytes"
 
 
-track_extra_memory.params = [case.name for case in _memories]
-track_extra_memory.param_names = ["case"]
-track_extra_memory.unit = "ensembles"
+class Kernels(_Calls):
+    """Every kernel."""
+
+    params = (list(KERNELS), list(SIZES))
+
+    def setup(self, name, size):
+        """Build the inputs."""
+        self.call = KERNELS[name](SIZES[size]).call
+
+
+class Methods(_Calls):
+    """Every method, through `assimilate`."""
+
+    params = (list(METHODS), list(SIZES))
+
+    def setup(self, name, size):
+        """Build the problem."""
+        self.call = method(name, SIZES[size])

@@ -1,6 +1,6 @@
 """A whole analysis, against the one matrix product that no analysis can avoid."""
 
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from pyda import kernels
 from ..cases import Race, memory, timing
 
 MEMBERS, SIZE, OBSERVED = 40, 1_000_000, 100_000
+SMOOTHER = "iterative_ensemble_smoother"
 
 
 def inputs():
@@ -44,9 +45,30 @@ ENKF = {"kernel": partial(kernels.enkf, rng=0), "matrix_of": enkf_matrix}
 @timing("etkf, n=1e6, 1e5 observations", against="W @ ensemble", slowdown=1.3, **ETKF)
 def analysis(kernel, matrix_of):
     ensemble, observed = inputs()
-    # Made in the baseline's first call, which is not timed and which asv never makes.
-    matrix = cache(lambda: matrix_of(*observed))
-    return Race(lambda: kernel(ensemble, *observed), lambda: matrix() @ ensemble)
+    matrix = matrix_of(*observed)
+    return Race(lambda: kernel(ensemble, *observed), lambda: matrix @ ensemble)
+
+
+@timing("enkf, n=1e6, 1e5 observations", against="ESMDA", speedup=1.5, needs=SMOOTHER)
+def single_update():
+    """Race iterative_ensemble_smoother, in its own layout and with no truncation."""
+    from iterative_ensemble_smoother import ESMDA
+
+    ensemble, (predicted, values, variances) = inputs()
+    X, Y = ensemble.T.copy(), predicted.T.copy()
+
+    def baseline():
+        smoother = ESMDA(variances, values, alpha=1, seed=0)
+        smoother.prepare_assimilation(Y=Y, truncation=1.0)
+        return smoother.assimilate_batch(X=X).T
+
+    def check(ours, theirs):
+        """Require the same mean and spread, to within the sampling error of other draws."""
+        spread = np.sqrt(theirs.var(axis=0).mean())
+        np.testing.assert_allclose(np.sqrt(ours.var(axis=0).mean()), spread, rtol=0.1)
+        np.testing.assert_array_less(np.std(ours.mean(axis=0) - theirs.mean(axis=0)), 0.3 * spread)
+
+    return Race(lambda: kernels.enkf(ensemble, predicted, values, variances, 0), baseline, check)
 
 
 @memory("enkf, out=ensemble", limit=0.25, kernel=ENKF["kernel"])

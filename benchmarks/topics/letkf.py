@@ -3,11 +3,11 @@
 from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 import pyda
 
 from ..cases import Race, memory, same_answer, timing
+from .machine import on_threads
 
 MEMBERS, VARIANCE, CUTOFF = 40, 0.25, 8
 GRID, TEN_GRIDS = (256, 128), (640, 512)
@@ -74,27 +74,9 @@ def against_lapack():
 def two_threads():
     grid = Grid(GRID)
 
-    def analyse(threads):
-        before = pyda.kernels.get_threads()
-        pyda.set_threads(threads)
-        try:
-            return grid.analyse()
-        finally:
-            pyda.set_threads(before)
-
-    return Race(lambda: analyse(2), lambda: analyse(1), np.testing.assert_array_equal)
-
-
-@timing("dgemm beside letkf, two threads", against="one thread")
-def two_threads_of_dgemm():
-    """Show what a second thread can give on this machine."""
-    matrix, pools = np.random.default_rng(0).standard_normal((1500, 1500)), ThreadpoolController()
-
-    def multiply(threads):
-        with pools.limit(limits=threads, user_api="blas"):
-            return matrix @ matrix
-
-    return Race(lambda: multiply(2), lambda: multiply(1))
+    return Race(
+        on_threads(2, grid.analyse), on_threads(1, grid.analyse), np.testing.assert_array_equal
+    )
 
 
 @timing(LARGE_NAME, against=NAME, slowdown=12)

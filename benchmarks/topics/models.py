@@ -8,9 +8,9 @@ from ..baselines import lorenz_numba, lorenz_numpy
 from ..cases import Race, timing
 
 
-@timing("lorenz96, n=100 000", against="Numba", n=100_000, rival=lorenz_numba)
-@timing("lorenz96, n=40", against="Numba", n=40, rival=lorenz_numba)
-@timing("lorenz96, n=1000", against="Numba", speedup=1, n=1000, rival=lorenz_numba)
+@timing("lorenz96, n=100 000", against="Numba", speedup=1.5, n=100_000, rival=lorenz_numba)
+@timing("lorenz96, n=40", against="Numba", speedup=1.5, n=40, rival=lorenz_numba)
+@timing("lorenz96, n=1000", against="Numba", speedup=1.5, n=1000, rival=lorenz_numba)
 @timing("lorenz96, n=1000", against="NumPy RK4", speedup=12, n=1000, rival=lorenz_numpy)
 def lorenz96(n, rival):
     arguments = np.random.default_rng(0).normal(2, 3, (40, n)), 0.01, 50

@@ -1,9 +1,11 @@
-"""How a smoother's time grows with its window."""
+"""How a smoother's time grows with its window, and one iteration of EnKS4DVar."""
 
 import numpy as np
 
 import pyda
+from pyda.experiments._cases import free_run, mandel_62
 
+from ..baselines import enks4dvar_numpy
 from ..cases import Race, timing
 
 
@@ -36,3 +38,32 @@ def enks():
             np.testing.assert_array_less(np.mean((result.mean - truth)[-10:] ** 2), 1.0)
 
     return Race(long, short, check)
+
+
+NAME, ITERATIONS = "EnKS4DVar, Mandel 6.2, 5 iterations", 5
+
+
+@timing(NAME, against="NumPy, batched", by_member=False)
+@timing(NAME, against="NumPy, by member", speedup=10, by_member=True)
+def iterations(by_member):
+    """Run the published algorithm from the free run, with 40 members and σ_q = 0.001."""
+    case, shared = mandel_62(0, model_variance=1e-3), {"members": 40, "tau": 1e-3}
+    problem, first = case.problem, free_run(case)
+    method = pyda.EnKS4DVar(
+        damping=0, first_pass=False, sampled=True, max_iterations=ITERATIONS, tolerance=0, **shared
+    )
+    values = [observation.values for observation in problem.observations]
+    B, Q = (cov.apply(np.eye(40)) for cov in (problem.prior.cov, problem._model_errors[-1]))
+
+    def baseline():
+        x, rng = first, np.random.default_rng(0)
+        for _ in range(ITERATIONS):
+            x = enks4dvar_numpy.iterate(x, first[0], values, B, Q, rng, by_member, **shared)
+        return x
+
+    def check(ours, theirs):
+        """Require the same fit, to within the sampling error of other draws."""
+        np.testing.assert_equal(len(ours.history), ITERATIONS)
+        np.testing.assert_allclose(case.rmse(ours), case.rmse(theirs), rtol=0.3)
+
+    return Race(lambda: pyda.assimilate(problem, method, rng=0), baseline, check)

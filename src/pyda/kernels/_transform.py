@@ -114,12 +114,7 @@ class Transform:
         if other.members != self.members:
             raise ValueError(f"other acts on {other.members} members, not {self.members}")
         with serial_blas(), np.errstate(over="ignore", invalid="ignore"):
-            # `self` acts on the rows of the other's weights from the right.
-            if self._coefficients is None:
-                weights = other._weights @ self._weights
-            else:
-                weights = other._weights + other._weights @ self._coefficients.T @ self._weights
-
+            weights = self._after(other._weights)
             if other._coefficients is None:
                 product = Transform._trusted(weights)
             elif self._coefficients is None:
@@ -134,6 +129,12 @@ class Transform:
         if not np.isfinite(product._weights).all():
             raise ValueError("the product of the transforms overflows")
         return product
+
+    def _after(self, weights: Array) -> Array:
+        """Return ``weights @ W``: the members before that make up combinations of those after."""
+        if self._coefficients is None:
+            return weights @ self._weights
+        return weights + weights @ self._coefficients.T @ self._weights
 
     def _rotated(self, rng: np.random.Generator) -> "Transform":
         """Return this transform, then a uniformly random rotation that keeps the mean."""

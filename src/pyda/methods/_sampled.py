@@ -1,9 +1,9 @@
 """The solvers that run the stochastic EnKS on increments: Mandel et al. (2013), Algorithm 4."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from statistics import fmean
 
 import numpy as np
@@ -14,7 +14,6 @@ from pyda._checks import Array
 from pyda.methods._cost import Cost, Iterate
 from pyda.methods._sampling import draw_errors
 from pyda.methods._search import EnsembleSolver, Posterior
-from pyda.methods._smoothing import Analysis, smooth
 from pyda.methods._strong import DenseLinearization
 from pyda.methods._weak import damping_weights
 from pyda.methods.filters import perturbed_transform
@@ -27,12 +26,24 @@ _STEPS_TO_JUDGE = 20
 
 
 @dataclass(frozen=True)
-class _Members:
-    """Smoothed increments and model errors, (times, members, n), and their linearised residuals."""
+class _Pass:
+    """One run of the EnKF about an iterate, from which the smoother follows.
 
-    increments: Array
-    errors: Array
-    residuals: Array
+    For each time it holds the forecast increments, the model errors in them and their predicted
+    values, and the transform that analysed them.
+    """
+
+    forecasts: list[tuple[Array, Array, Array]]
+    transforms: list[kernels.Transform | None]
+
+    def smoothed(self, weights: Array) -> tuple[Array, Array, list[Array]]:
+        """Return combinations of the smoothed members: `weights` is a vector, or has one a row."""
+        combined = []
+        for arrays, transform in zip(self.forecasts[::-1], self.transforms[::-1], strict=True):
+            weights = transform._after(weights) if transform else weights
+            combined.append([weights @ array for array in arrays])
+        increments, errors, predicted = zip(*combined[::-1], strict=True)
+        return np.array(increments), np.array(errors), list(predicted)
 
 
 class SampledSolver(EnsembleSolver):
@@ -52,33 +63,30 @@ class SampledSolver(EnsembleSolver):
         spread = np.array([kernels.moments(members)[1] for members in increments])
         return Posterior(spread, kernels.anomalies(increments[-1]))
 
-    def _smooth(self, iterate: Iterate, damping: float) -> _Members:
-        """Run the EnKS once about `iterate`."""
-        n = iterate.trajectory.shape[1]
-        blocks = list(smooth(self._filter(iterate, damping)))
-        increments, errors = (np.array([b[:, k : k + n] for b in blocks]) for k in (0, n))
+    def _smooth(self, iterate: Iterate, run: _Pass, *, mean: bool) -> tuple[Array, Array, Array]:
+        """Return the increments, model errors and linearised residuals, or their means."""
+        members = len(run.forecasts[0][0])
+        weights = np.full(members, 1 / members) if mean else np.eye(members)
+        increments, errors, predicted = run.smoothed(weights)
         initial = iterate.trajectory[0] + increments[0]
-        residuals = self._cost.residual(initial, errors, [b[:, 2 * n :] for b in blocks])
-        return _Members(increments, errors, residuals)
+        return increments, errors, self._cost.residual(initial, errors, predicted)
 
-    def _filter(self, iterate: Iterate, damping: float) -> Iterator[Analysis]:
-        """Yield each time's increments, with the members' model errors and predictions beside."""
+    def _filter(self, iterate: Iterate, damping: float) -> _Pass:
+        """Run the EnKF on increments to `iterate`."""
         window, x, rng = self._cost.window, iterate.trajectory, self._rng
-        z = self._draw() - x[0]
+        z, run = self._draw() - x[0], _Pass([], [])
         for i, batch in enumerate(window.batches):
-            z, errors, predicted = self._forecast(iterate, i, z)
+            run.forecasts.append(self._forecast(iterate, i, z))
+            z, _, predicted = run.forecasts[-1]
             transform = None
             if batch:
                 transform = perturbed_transform(predicted, batch, rng)
+                z = transform.apply(z)
             if damping and (window.weak or i == 0):  # the observation z = 0, with covariance S/γ
-                scaled = (transform.apply(z) if transform else z) * self._weights[i]
-                second = kernels.enkf_transform(scaled, 0 * x[i], 1 / damping, rng)
-                transform = transform.then(second) if transform else second
-            block = np.concatenate([z, errors, predicted], axis=1)
-            if transform:
-                transform.apply(block, out=block)
-            z = block[:, : x.shape[1]].copy()
-            yield block, transform
+                second = kernels.enkf_transform(z * self._weights[i], 0 * x[i], 1 / damping, rng)
+                z, transform = second.apply(z), transform.then(second) if transform else second
+            run.transforms.append(transform)
+        return run
 
     def _forecast(self, iterate: Iterate, i: int, z: Array) -> tuple[Array, Array, Array]:
         """Return the increments at time i, the model errors in them, and their predictions."""
@@ -116,17 +124,16 @@ class SpanSolver(SampledSolver):
     relative_tolerance = 0.01
 
     def __call__(self, iterate: Iterate) -> DenseLinearization:
-        members = self._smooth(iterate, 0.0)
-        self._undamped = lambda: members.increments
-        error_changes = members.errors - iterate.errors[:, None]
-        scaled = members.increments * self._weights[:, None]
+        run = self._filter(iterate, 0.0)
+        increments, errors, residuals = self._smooth(iterate, run, mean=False)
+        self._undamped = lambda: increments
+        error_changes = errors - iterate.errors[:, None]
         return DenseLinearization(
-            (members.residuals - iterate.residual).T,
+            (residuals - iterate.residual).T,
             iterate.residual,
-            np.concatenate(scaled, axis=1).T,
+            np.concatenate(increments * self._weights[:, None], axis=1).T,
             lambda weights: self._cost.near(
-                iterate.trajectory + weights @ members.increments,
-                iterate.errors + weights @ error_changes,
+                iterate.trajectory + weights @ increments, iterate.errors + weights @ error_changes
             ),
         )
 
@@ -148,24 +155,20 @@ class PublishedSolver(SampledSolver):
         self._gains: deque[float] = deque(maxlen=1 if damping is None else _STEPS_TO_JUDGE)
 
     def __call__(self, iterate: Iterate) -> Linearization[Iterate]:
-        passes: dict[float, _Members] = {}
-
-        def members(damping: float) -> _Members:
-            if damping not in passes:
-                passes[damping] = self._smooth(iterate, damping)
-            return passes[damping]
+        run = cache(partial(self._filter, iterate))
+        means = cache(lambda damping: self._smooth(iterate, run(damping), mean=True))
 
         def gain(damping: float) -> float:
-            residual = members(damping).residuals.mean(axis=0)
+            residual = means(damping)[2]
             return iterate.cost - float(residual @ residual) / 2
 
         def step(damping: float) -> Step:
-            z = members(damping).increments.mean(axis=1)
+            z = means(damping)[0]
             length = float(np.linalg.norm(z * self._weights))
             return Step(z, max(gain(damping), 0.0), length, damping)
 
         first = step(self._damping or 0.0)
-        self._undamped = lambda: members(0.0).increments
+        self._undamped = lambda: self._smooth(iterate, run(0.0), mean=False)[0]
         self._gains.append(gain(first.damping))
         return _MeanStep(
             step,
