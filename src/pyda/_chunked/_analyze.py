@@ -11,7 +11,7 @@ from pyda._chunked import _global, _local
 from pyda._chunked._entries import Entries, instant
 from pyda._chunked._graph import Chunks, Graph
 from pyda._chunked._observe import Group, Predicted, gathered, groups
-from pyda._chunked._places import LazyLocations, made
+from pyda._chunked._places import LazyLocations, locate
 from pyda._chunked._screen import Screened, screen
 from pyda.innovations import Departure
 from pyda.localization import Locations, Taper
@@ -71,12 +71,14 @@ class _Analysis:
             raise ValueError(f"members is {method.members}, but the ensemble has {chunks.members}")
         self._chunks, self._method, self._rng = chunks, method, rng
         self._entries, self._taper = Entries.of(method, chunks.n), _taper(method)
-        self._graph, self._locations = Graph(chunks), locations
+        self._graph, self._locations = Graph(chunks.array), locations
         self._schur = bool(self._taper) and isinstance(method, EnKF)
-        if isinstance(locations, LazyLocations):
+        if isinstance(locations, LazyLocations) and self._schur:
             # Solving for the localized EnKF's gain takes a localizer of the whole state.
-            whole = self._locations = locations.make(slice(0, chunks.n)) if self._schur else None
-            self._locations, locations = whole or locations, whole or locations.sample
+            parts = [locations.recipe(span)() for span in chunks.ranges]
+            locations = self._locations = Locations.concatenate(parts)
+        elif isinstance(locations, LazyLocations):
+            locations = locations.sample
         window = instant(chunks.n, batch, locations)
         if method._taper:
             self._space = window.require_locations()
@@ -169,8 +171,7 @@ class _Analysis:
         """Return a reference to each chunk's locations."""
         graph, locations, ranges = self._graph, self._locations, self._chunks.ranges
         if isinstance(locations, LazyLocations):
-            make = graph.data(locations.make)
-            return [graph.task(made, make, span) for span in ranges]
+            return [graph.task(locate, locations.recipe(span)) for span in ranges]
         assert locations is not None  # noqa: S101
         return [graph.data(locations[span]) for span in ranges]
 
@@ -181,7 +182,7 @@ class _Analysis:
             method = _without_taper(method)
         update = self._graph.data(batch and _global.transform(method, predicted, batch, self._rng))
         arguments = [(self._entries[span], update) for span in self._chunks.ranges]
-        return self._graph.array(_global.apply, arguments)
+        return self._chunks.map(self._graph, _global.apply, arguments)
 
     def _local(self, taper: Taper, places: list[Any], sources: list[list[Any]]) -> Any:
         graph, chunks, rotate = self._graph, self._chunks, getattr(self._method, "rotate", False)
@@ -191,7 +192,7 @@ class _Analysis:
             (self._entries[span], step, taper, rotation, own, *_local.sent(graph, near, own, taper))
             for span, own, near in zip(chunks.ranges, places, sources, strict=True)
         ]
-        return graph.array(_local.apply, arguments)
+        return chunks.map(graph, _local.apply, arguments)
 
 
 def _without_taper(method: ETKF | EnKF | _Ensemble3DVar) -> Method:

@@ -2,7 +2,7 @@
 
 import itertools
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -13,6 +13,8 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
 from pyda import _checks, kernels
+from pyda._chunked._stream import cluster
+from pyda._memory import require_memory
 from pyda.kernels._threads import one_thread
 
 # Where members are split over chunks, this many chunks' worth of numbers make one of ours.
@@ -45,7 +47,14 @@ class Chunks:
         numbers = max(_CHUNKS_PER_TASK * max(heights) * max(widths), _FEWEST_NUMBERS)
         most = max(numbers // self.members, 1)
         widths = tuple(min(most, width - i) for width in widths for i in range(0, width, most))
-        self.array = _rechunk(ensemble, ((self.members,), widths))
+        if len(heights) > 1 and not cluster():
+            require_memory(
+                self.members * ensemble.chunksize[1] * ensemble.dtype.itemsize,
+                "bringing together the members of the ensemble's chunks",
+                "make the chunks narrow in the state's entries where the array is opened, or use "
+                "a distributed.Client, whose workers can spill to disk",
+            )
+        self.array = rechunk(ensemble, ((self.members,), widths))
         self.edges, self.widest = np.cumsum([0, *widths]), max(widths)
         self.ranges = [slice(*ends) for ends in itertools.pairwise(self.edges.tolist())]
 
@@ -54,7 +63,12 @@ class Chunks:
 
     def block(self, index: int) -> Any:
         """Return a reference to a chunk's numbers, for use as a task's argument."""
-        return TaskRef((self.array.name, 0, index))
+        return block(self.array, 0, index)
+
+    def map(self, graph: "Graph", function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+        """Return the lazy ensemble whose chunk i is ``function(block, *arguments[i])``."""
+        calls = {(0, i): (self.block(i), *own) for i, own in enumerate(arguments)}
+        return graph.array(function, calls, self.array.chunks, self.dtype)
 
     def holding(self, entries: _checks.Indices) -> _checks.Indices:
         """Return the chunk in which each entry lies."""
@@ -62,19 +76,25 @@ class Chunks:
 
     def as_given(self, array: Any) -> Any:
         """Return `array` in the chunks that the ensemble came in."""
-        return _rechunk(array, self._given)
+        return rechunk(array, self._given)
 
 
-def _rechunk(array: Any, chunks: Any) -> Any:
+def rechunk(array: Any, chunks: Any) -> Any:
+    """Return the array in other chunks."""
     # Left to itself, Dask may go by way of chunks far larger than the old or the new.
     return array.rechunk(chunks, block_size_limit=1)
 
 
-class Graph:
-    """Tasks on an ensemble's chunks. Their arguments are plain values, or references to others."""
+def block(array: Any, *index: int) -> Any:
+    """Return a reference to a chunk of a Dask array, for use as a task's argument."""
+    return TaskRef((array.name, *index))
 
-    def __init__(self, chunks: Chunks) -> None:
-        self._chunks, self._token = chunks, uuid.uuid4().hex
+
+class Graph:
+    """Tasks on the chunks of `arrays`. Their arguments are plain values, or references to others."""
+
+    def __init__(self, *arrays: Any) -> None:
+        self._arrays, self._token = arrays, uuid.uuid4().hex
         self._tasks: dict[Any, Any] = {}
 
     def data(self, value: object) -> Any:
@@ -94,19 +114,28 @@ class Graph:
             parts = [self.task(function, *parts[i : i + _FAN_IN]) for i in starts]
         return parts[0]
 
-    def compute(self, references: Sequence[Any]) -> list[Any]:
-        """Run the tasks that these results need, on the scheduler that is in use."""
-        name = f"observe-{self._token}"
+    def delayed(self, references: Sequence[Any]) -> list[Any]:
+        """Return results as Dask's collections, on which another graph can be built."""
+        name = f"pyda-{self._token}"
         graph = self._graph(name)
-        return list(compute(*(Delayed(item.key, graph, layer=name) for item in references)))
+        return [Delayed(item.key, graph, layer=name) for item in references]
 
-    def array(self, function: Callable[..., Any], arguments: Sequence[Sequence[Any]]) -> Any:
-        """Return the lazy ensemble whose chunk i is ``function(block, *arguments[i])``."""
-        name, chunks = f"analyze-{self._token}", self._chunks
-        for index, own in enumerate(arguments):
-            self._add((name, 0, index), function, (chunks.block(index), *own))
-        meta = np.empty((0, 0), chunks.dtype)
-        return da.Array(self._graph(name), name, chunks.array.chunks, meta=meta)
+    def compute(self, references: Sequence[Any], scheduler: str | None = None) -> list[Any]:
+        """Run the tasks that these results need, by default on the scheduler that is in use."""
+        return list(compute(*self.delayed(references), scheduler=scheduler))
+
+    def array(
+        self,
+        function: Callable[..., Any],
+        arguments: Mapping[tuple[int, ...], Sequence[Any]],
+        chunks: tuple[tuple[int, ...], ...],
+        dtype: Any,
+    ) -> Any:
+        """Return the lazy array whose chunk at each index is ``function(*arguments[index])``."""
+        name = f"{function.__name__.strip('_')}-array-{self._token}"
+        for index, own in arguments.items():
+            self._add((name, *index), function, own)
+        return da.Array(self._graph(name), name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 
     def _key(self, name: str) -> tuple[str, int]:
         return f"{name}-{self._token}", len(self._tasks)
@@ -116,7 +145,7 @@ class Graph:
         return TaskRef(key)
 
     def _graph(self, name: str) -> Any:
-        return HighLevelGraph.from_collections(name, dict(self._tasks), [self._chunks.array])
+        return HighLevelGraph.from_collections(name, dict(self._tasks), self._arrays)
 
 
 def _serially(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -57,7 +57,7 @@ def gathered(chunks: Chunks, entries: Entries, batch: Batch) -> Array:
         "they can stay in chunks if the operators are indices or sparse matrices, the errors are "
         "independent, and the method is no localized EnKF",
     )
-    predicted, graph = np.empty((chunks.members, m)), Graph(chunks)
+    predicted, graph = np.empty((chunks.members, m)), Graph(chunks.array)
     for part in graph.compute([item.predicted for item in groups(graph, chunks, entries, batch)]):
         predicted[:, part.rows] = part.numbers
     for operator, first in _operators(batch):
@@ -140,7 +140,9 @@ def _by_member(operator: Function, chunks: Chunks, entries: Entries, time: float
     The turns are separate computations: in a single one, Dask would hold every chunk until the
     last member had been cut from it.
     """
-    forecast = Graph(chunks).array(_forecast, [(entries[span],) for span in chunks.ranges])
+    forecast = chunks.map(
+        Graph(chunks.array), _forecast, [(entries[span],) for span in chunks.ranges]
+    )
     step = max(chunks.members * chunks.widest // chunks.n, 1)
     turns = [
         delayed(_call)(forecast[first : first + step], delayed(operator, traverse=False))

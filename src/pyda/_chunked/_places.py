@@ -12,16 +12,16 @@ class LazyLocations:
 
     Attributes
     ----------
-    make : callable
-        Returns the locations of a slice of the entries. It is sent to each worker once.
+    recipe : callable
+        Given a chunk's entries, returns a small callable from which a task gets their locations.
     sample : Locations
         A few of them, among which is one with a pressure if any has.
     """
 
-    make: Callable[[slice], Locations]
+    recipe: Callable[[slice], Callable[[], Locations]]
     sample: Locations
 
 
-def made(make: Callable[[slice], Locations], span: slice) -> Locations:
+def locate(recipe: Callable[[], Locations]) -> Locations:
     """Return a chunk's locations."""
-    return make(span)
+    return recipe()

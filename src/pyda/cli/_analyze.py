@@ -8,7 +8,8 @@ from datetime import timedelta
 from typing import Any
 
 import pyda
-from pyda.io._analyze import DEFAULT_CUTOFF, input_paths
+from pyda.cli import _workers
+from pyda.io._analyze import DEFAULT_CHUNK_SIZE, DEFAULT_CUTOFF, input_paths
 from pyda.io._output import Destination
 
 _METHODS = {
@@ -70,6 +71,13 @@ def configure(parser: ArgumentParser) -> None:
     add("--length-scale", metavar="DISTANCE", help="of its correlation, as in 200km")
     add("--vertical-scale", type=float, metavar="LNP", help="the same in ln(pressure)")
 
+    _workers.configure(parser)
+    parser.add_argument(
+        "--chunk-size",
+        metavar="SIZE",
+        help=f"work from disk in chunks of this size; with workers, {DEFAULT_CHUNK_SIZE} by default",
+    )
+
 
 def run(options: Namespace) -> int:
     """Make the analysis, write it, and print its summary."""
@@ -81,7 +89,19 @@ def run(options: Namespace) -> int:
     files, method = options.ensemble or [options.background], _method(options)
     inputs = input_paths([*files, options.observations])
     Destination.of(options.output, files).check(inputs, overwrite=options.overwrite)
-    analysis = pyda.io.analyze(
+    chunk_size = options.chunk_size
+    if chunk_size is None and (options.workers, options.scheduler) != (None, None):
+        chunk_size = DEFAULT_CHUNK_SIZE
+    with _workers.client(options):
+        analysis = _analysis(options, files, method, chunk_size)
+        paths = [str(path) for path in analysis.write(options.output, options.overwrite)]
+    print(analysis.summary())
+    print("Written:", ", ".join(paths if len(paths) < 6 else [paths[0], "…", *paths[-3:]]))
+    return 0
+
+
+def _analysis(options: Namespace, files: list[str], method: Any, chunk_size: str | None) -> Any:
+    return pyda.io.analyze(
         files,
         options.observations,
         method,
@@ -101,16 +121,13 @@ def run(options: Namespace) -> int:
         withhold=options.withhold,
         check_units=not options.no_unit_check,
         rng=options.seed,
+        chunk_size=chunk_size,
         columns=dict(_pairs("--column", options.column, "value=t2m_K")),
         encoding=options.encoding,
         date_order=options.date_order,
         decimal=options.decimal,
         missing=options.missing,
     )
-    paths = [str(path) for path in analysis.write(options.output, options.overwrite)]
-    print(analysis.summary())
-    print("Written:", ", ".join(paths if len(paths) < 6 else [paths[0], "…", *paths[-3:]]))
-    return 0
 
 
 def _method(options: Namespace) -> Any:

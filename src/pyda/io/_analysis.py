@@ -48,6 +48,11 @@ class Analysis:
         For a field ``t``: ``t_mean``, ``t_spread``, and ``t_increment``, the change in the mean.
     observations : pandas.DataFrame
         Every observation, with its departures and its ``fate``.
+
+    Notes
+    -----
+    After an analysis in chunks the Datasets are lazy, and the input's files must stay in place.
+    `write` computes each chunk once and fills in the table, so call it before `summary`.
     """
 
     parts: list[xr.Dataset]
@@ -104,13 +109,19 @@ class Analysis:
             formats = ["NETCDF4"]
         try:
             with _files.atomic(*where.paths) as drafts:
-                for dataset, draft, file_format in zip(datasets, drafts, formats, strict=False):
-                    write_netcdf(dataset, draft, file_format)
-                write_netcdf(self.statistics, drafts[-2], "NETCDF4")
+                self._write_fields(datasets, drafts[:-1], formats)
                 write_table(self.observations, drafts[-1])
         except (OSError, RuntimeError) as error:
             raise failure(error, where.fields[0]) from error
         return where.paths
+
+    def _write_fields(
+        self, datasets: list[xr.Dataset], drafts: list[Path], formats: list[str]
+    ) -> None:
+        """Write the datasets, and the statistics to the last of the drafts."""
+        for dataset, draft, file_format in zip(datasets, drafts, formats, strict=False):
+            write_netcdf(dataset, draft, file_format)
+        write_netcdf(self.statistics, drafts[-1], "NETCDF4")
 
     def __repr__(self) -> str:
         return f"<pyda.io.Analysis\n{self.summary()}>"

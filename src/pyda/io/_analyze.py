@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from pyda import _checks
 from pyda._assimilate import _check_method
 from pyda._checks import Seed
+from pyda._extras import require
 from pyda.io import _rows
 from pyda.io._analysis import Analysis, Origin
 from pyda.io._job import Job, require_room
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 DEFAULT_CUTOFF = 1500.0  # km
+DEFAULT_CHUNK_SIZE = "32MB"
 
 
 def analyze(
@@ -55,6 +57,7 @@ def analyze(
     withhold: float = 0.0,
     check_units: bool = True,
     rng: Seed = None,
+    chunk_size: int | str | None = None,
     columns: Mapping[str, str] | None = None,
     encoding: str | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
@@ -101,6 +104,9 @@ def analyze(
         Stop if the departures are so large that the units must differ.
     rng : int or numpy.random.Generator, optional
         For the methods that draw random numbers.
+    chunk_size : int or str, optional
+        Work on Dask, in chunks of this many bytes, as in ``"32MB"``, and never hold the whole
+        ensemble. That is the default, at 32 MB, for fields that are Dask arrays already.
     columns, encoding, date_order, decimal, missing
         As for `read_observations`.
 
@@ -141,7 +147,8 @@ def analyze(
             )
         if chosen._taper and chosen._taper.vertical and not any(f.levels for f in layout.fields):
             raise ValueError("a vertical cutoff needs pressure levels, but no field has any")
-        require_room(layout, 0)
+        size = _chunk_bytes(chunk_size, layout, chosen, static)
+        _require_room(layout, 0, size)
         layout.require_alike()
         table = read_observations(
             observations,
@@ -155,13 +162,23 @@ def analyze(
         )
         if not len(table):
             raise ValueError("the table holds no observations")
-        require_room(layout, len(table))
+        _require_room(layout, len(table), size)
         field_of = _rows.fields_of(layout, table, observed)
         _rows.convert(table, layout, field_of, error, scale, offset)
-        job = Job(layout, table, field_of, window)
-        job.screen(chosen, static, withhold, _checks.flag("check_units", check_units))
-        solution = job.solve(chosen, static, rng)
-        parts, statistics = job.fields(solution)
+        screening = chosen, static, withhold, _checks.flag("check_units", check_units)
+        if size:
+            from pyda.io._chunked_analysis import ChunkedAnalysis
+            from pyda.io._chunked_job import ChunkedJob
+
+            job: Any = ChunkedJob(layout, table, field_of, window, size)
+            job.screen(*screening)
+            job.plan(chosen, rng)
+            parts, statistics = job.lazy_fields()
+        else:
+            job = Job(layout, table, field_of, window)
+            job.screen(*screening)
+            solution = job.solve(chosen, static, rng)
+            parts, statistics = job.fields(solution)
 
     heading = _heading(layout, chosen, static)
     for dataset in (*parts, statistics):
@@ -171,7 +188,48 @@ def analyze(
     inputs = input_paths([*given, observations])
     notes = [*table.attrs["notes"], *job.notes]
     origin = Origin(source.names, inputs, formats, source.member_dim, units, heading, notes)
-    return Analysis(parts, statistics, job.departures(solution), origin)
+    if size:
+        return ChunkedAnalysis(parts, statistics, job, origin)
+    return Analysis(parts, statistics, job.departures(job.matched.operator @ solution.mean), origin)
+
+
+def _chunk_bytes(
+    chunk_size: int | str | None, layout: Layout, method: Sequential, static: Static | None
+) -> int | None:
+    """Return the size of the chunks in which to work, or None to work in memory."""
+    if chunk_size is None:
+        fields = (part.get(item.name) for part in layout.source.parts for item in layout.fields)
+        if static or not any(getattr(field, "chunks", None) for field in fields):
+            return None
+        chunk_size = DEFAULT_CHUNK_SIZE
+    if static:
+        raise ValueError(
+            "3D-Var of one background is made in memory: leave out --workers, --scheduler and "
+            "--chunk-size"
+        )
+    require("dask.array", "dask")
+    from dask.utils import parse_bytes
+
+    from pyda._chunked._analyze import supported
+
+    supported(method)
+    if isinstance(chunk_size, str):
+        try:
+            chunk_size = parse_bytes(chunk_size)
+        except (ValueError, OverflowError):
+            raise ValueError(f"--chunk-size takes a size, as in 32MB, not {chunk_size!r}") from None
+    # Less than this is a number given without its unit.
+    column = layout.source.members * layout.dtype.itemsize
+    return _checks.integer("the chunk size in bytes", chunk_size, minimum=column)
+
+
+def _require_room(layout: Layout, rows: int, chunk_size: int | None) -> None:
+    if chunk_size is None:
+        require_room(layout, rows)
+    else:
+        from pyda.io import _chunked_job
+
+        _chunked_job.require_room(layout, rows, chunk_size)
 
 
 def input_paths(inputs: Iterable[Any]) -> list[Path]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pyda.io._layout import Field, Layout, is_packed
-from pyda.io._values import RANGES, States, as_floats
+from pyda.io._values import RANGES, as_floats
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,23 +19,37 @@ _ROUNDING = ("dtype", "least_significant_digit", "significant_digits", "quantize
 _DEFAULT_FILL = 9.969209968386869e36  # the NetCDF library's
 
 
-def lay_back(layout: Layout, states: States) -> list[xr.Dataset]:
-    """Return each part of the source, in memory, with `states` in the place of its fields."""
+class Values(NamedTuple):
+    """A field's numbers in the layout's order. Lazy ones must say whether any is missing."""
+
+    numbers: Any
+    gaps: bool | None = None
+
+
+def lay_back(layout: Layout, values_of: Callable[[Field, slice], Values]) -> list[xr.Dataset]:
+    """Return each part of the source, with `values_of` its members in the place of its fields.
+
+    The parts are in memory, unless the values are lazy.
+    """
     source, parts, first = layout.source, [], 0
     for part, count in zip(source.parts, source.counts, strict=True):
         members = {source.member_dim: count} if source.member_dim in part.dims else {}
         result = part.copy()
         for field in layout.fields:
-            values = states[first : first + count, field.entries]
+            values = values_of(field, slice(first, first + count))
             result[field.name] = _shaped(values, {**members, **field.sizes}, part[field.name])
-            result[field.name].attrs |= _ranges(result[field.name], part[field.name])
-        parts.append(_loaded(result))
+            new, old = result[field.name], part[field.name]
+            if set(RANGES) & set(old.attrs) and not new.chunks and not new.isnull().all():
+                new.attrs |= ranges(float(new.min()), float(new.max()), new.dtype, old)
+        parts.append(result if new.chunks else _loaded(result))
         first += count
     return parts
 
 
-def statistics(layout: Layout, vectors: Mapping[str, States]) -> xr.Dataset:
-    """Return a Dataset with each of `vectors`, shape (n,), for each field, as in ``t_mean``."""
+def statistics(
+    layout: Layout, kinds: Sequence[str], values_of: Callable[[Field, str], Values]
+) -> xr.Dataset:
+    """Return a Dataset with each kind of statistic for each field, as in ``t_mean``."""
     first, dim = layout.source.parts[0], layout.source.member_dim
     names = {str(name) for name in first.data_vars}
     wanted = {name for field in layout.fields for name in _companions(field)}
@@ -44,8 +58,8 @@ def statistics(layout: Layout, vectors: Mapping[str, States]) -> xr.Dataset:
     result = first.drop_vars((names - wanted) | (per_member - wanted))
     result = result.isel({dim: 0}) if dim in result.dims else result.copy()
     for field in layout.fields:
-        for kind, vector in vectors.items():
-            item = _shaped(vector[field.entries], field.sizes, field.variable)
+        for kind in kinds:
+            item = _shaped(values_of(field, kind), field.sizes, field.variable)
             label = item.attrs.get("long_name", field.name)
             item.attrs["long_name"] = f"{kind} of the analysis of {label}"
             if kind != "mean":
@@ -54,20 +68,19 @@ def statistics(layout: Layout, vectors: Mapping[str, States]) -> xr.Dataset:
             if listed := [name for name in listed if name in result.variables]:
                 item.encoding["coordinates"] = " ".join(listed)
             result[f"{field.name}_{kind}"] = item
-    return _loaded(result)
+    return result if item.chunks else _loaded(result)
 
 
-def _ranges(analysis: xr.DataArray, like: xr.DataArray) -> dict[str, Any]:
+def ranges(low: float, high: float, dtype: Any, like: xr.DataArray) -> dict[str, Any]:
     """Return the input's stated ranges, made true of the analysis so that none can mask it."""
-    if not set(RANGES) & set(like.attrs) or analysis.isnull().all():
+    if np.isnan(low):
         return {}
-    low, high = float(analysis.min()), float(analysis.max())
     ranges: dict[str, Any] = {"actual_range": [low, high]} if "actual_range" in like.attrs else {}
     for key in () if is_packed(like) else ("valid_range", "valid_min", "valid_max"):
         if (limits := np.ravel(like.attrs.get(key, ""))).dtype.kind in "iuf":
             wide = [min(limits[0], low), max(limits[-1], high)]
             ranges[key] = {"valid_min": wide[0], "valid_max": wide[1]}.get(key, wide)
-    return {key: np.array(value, analysis.dtype)[()] for key, value in ranges.items()}
+    return {key: np.array(value, dtype)[()] for key, value in ranges.items()}
 
 
 def _companions(field: Field) -> list[str]:
@@ -83,16 +96,21 @@ def _loaded(dataset: xr.Dataset) -> xr.Dataset:
         raise OSError(f"{source} is damaged ({error}): copy or write it again") from error
 
 
-def _shaped(values: States, sizes: dict[Any, int], like: xr.DataArray) -> xr.Variable:
+def _shaped(values: Values, sizes: dict[Any, int], like: xr.DataArray) -> xr.Variable:
     import xarray as xr
 
     order = [dim for dim in like.dims if dim in sizes]
-    return _unpacked_like(
-        xr.Variable(tuple(sizes), values.reshape(tuple(sizes.values()))).transpose(*order), like
-    )
+    numbers = values.numbers
+    if values.gaps is None:
+        numbers = numbers.reshape(tuple(sizes.values()))
+    elif numbers.ndim > len(sizes):  # a file's one member
+        numbers = numbers[0]
+    return _unpacked_like(xr.Variable(tuple(sizes), numbers).transpose(*order), like, values.gaps)
 
 
-def _unpacked_like(values: xr.Variable, like: xr.DataArray) -> xr.Variable:
+def _unpacked_like(
+    values: xr.Variable, like: xr.DataArray, gaps: bool | None = None
+) -> xr.Variable:
     """Give `values` the description of `like`, less all that would round, clip or mask them."""
     stored = {**like.encoding, **like.attrs}
     was = np.dtype(like.encoding.get("dtype", like.dtype))
@@ -110,7 +128,7 @@ def _unpacked_like(values: xr.Variable, like: xr.DataArray) -> xr.Variable:
         mark = dtype.type(np.ravel(stored[marks[0]])[0])
     else:  # an integer's mark may well be a value of the unpacked field
         mark = dtype.type(_DEFAULT_FILL)
-    if not marks and result.isnull().any():
+    if not marks and (result.isnull().any() if gaps is None else gaps):
         marks = ["_FillValue"]
     result.encoding |= {"_FillValue": None, **dict.fromkeys(marks, mark)}
     return result
@@ -124,9 +142,11 @@ def joined(parts: list[xr.Dataset], dim: str, fields: list[str]) -> xr.Dataset:
     for name, variable in first.variables.items():
         items = [part[name] for part in parts if name in part.variables]
         needed = name in fields or name == dim or dim in variable.dims
-        same = name in first.dims or all(variable.equals(item.variable) for item in items[1:])
+        same = not needed and (
+            name in first.dims or all(variable.equals(item.variable) for item in items[1:])
+        )
         packings = {str([item.attrs.get(key) for key in (*_PACKING, *_MARKS)]) for item in items}
-        if len(items) < len(parts) or (same and len(packings) == 1 and not needed):
+        if len(items) < len(parts) or (same and len(packings) == 1):
             variables[name] = variable
         elif len(packings) > 1:
             values = xr.Variable.concat([as_floats(item) for item in items], dim)

@@ -11,6 +11,7 @@ import numpy as np
 from pyda._checks import Array, Indices, Seed
 from pyda._memory import require_memory
 from pyda.io import _datasets, _screening, _values
+from pyda.io._datasets import Values
 from pyda.io._layout import Layout
 from pyda.io._matching import Fate, match
 from pyda.io._update import Static, inflation_factor, moments, predict, update
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 # Bytes at the peak, from measurement: for each member's entry or observation, which the analysis
 # holds a few times in double precision; and for each entry or row itself.
-_PER_VALUE, _PER_ENTRY, _PER_ROW = 32, 200, 500
+_PER_VALUE, _PER_ENTRY, PER_ROW = 32, 200, 500
 # In standard deviations. No error that the stated ones describe is ever so large.
 _GROSS = 10
 
@@ -37,9 +38,10 @@ def require_room(layout: Layout, rows: int) -> None:
     if members == 1:  # 3D-Var forms H B where that is small enough
         stored += _PER_VALUE * n * rows * _affordable(rows, n)
     require_memory(
-        _PER_VALUE * members * (n + rows) + _PER_ENTRY * n + _PER_ROW * rows + stored,
+        _PER_VALUE * members * (n + rows) + _PER_ENTRY * n + PER_ROW * rows + stored,
         f"analysing {members:,} × {n:,} values" + (f" with {rows:,} observations" if rows else ""),
-        "choose fewer variables, levels or times with --variable and --select",
+        "choose fewer variables, levels or times with --variable and --select"
+        + (", or work from disk with --workers 2 or --chunk-size 32MB" if members > 1 else ""),
     )
 
 
@@ -52,11 +54,15 @@ class Job:
         self.layout, self.table = layout, table
         self.matched = match(layout, table, field_of, window)
         _screening.require_some(layout, table, self.matched)
-        self.states, self._held = _values.read_states(layout)
         self._placed = self.matched.used
-        self.matched.keep_off(np.isnan(self.states[0]))
-        self.background, self.spread = predict(self.matched.operator, self.states)
+        self.background, self.spread = self._read()
         self.notes: list[str] = []
+
+    def _read(self) -> tuple[Array, Array]:
+        """Set `states`, mark the rows on land, and return the members' mean and spread at each."""
+        self.states, self._held = _values.read_states(self.layout)
+        self.matched.keep_off(np.isnan(self.states[0])[self.matched.operator.indices])
+        return predict(self.matched.operator, self.states)
 
     def screen(
         self, method: Sequential, static: Static | None, withhold: float, check_units: bool
@@ -96,18 +102,21 @@ class Job:
 
     def solve(self, method: Sequential, static: Static | None, rng: Seed) -> Solution:
         """Make the analysis from the rows in use."""
+        return Solution(*update(self.layout, self.states, self.observation(), method, static, rng))
+
+    def observation(self) -> Observation:
+        """Return the rows in use."""
         rows = np.flatnonzero(self.matched.used)
         lat, lon, value, error = (
             self.table[key].to_numpy()[rows] for key in ("lat", "lon", "value", "error")
         )
         operator: Any = self.matched.operator[rows]
-        seen = Observation(
+        return Observation(
             values=value,
             cov=error**2,
             operator=operator,
             locations=Spherical(lat, lon, self.matched.pressure[rows]),
         )
-        return Solution(*update(self.layout, self.states, seen, method, static, rng))
 
     def fields(self, solution: Solution) -> tuple[list[xr.Dataset], xr.Dataset]:
         """Return the analysed parts, and their statistics."""
@@ -117,11 +126,15 @@ class Job:
             del vectors["spread"]
             warnings.warn("at this size 3D-Var gives no spread, so none is written", stacklevel=3)
         solution.states[:, self._held.entries] = self._held.values
-        parts = _datasets.lay_back(self.layout, solution.states)
-        return parts, _datasets.statistics(self.layout, vectors)
+        parts = _datasets.lay_back(
+            self.layout, lambda field, members: Values(solution.states[members, field.entries])
+        )
+        return parts, _datasets.statistics(
+            self.layout, list(vectors), lambda field, kind: Values(vectors[kind][field.entries])
+        )
 
-    def departures(self, solution: Solution) -> pd.DataFrame:
-        """Return the table with each row's departures and fate."""
+    def departures(self, analysis: Array) -> pd.DataFrame:
+        """Return the table with each row's departures and fate, given the analysis at each."""
         import pandas as pd
 
         table, matched = self.table, self.matched
@@ -133,7 +146,7 @@ class Job:
         result[["value", "error"]] = table[["value", "error"]]
         result["background"] = np.where(self._placed, self.background, np.nan)
         result["background_spread"] = np.where(self._placed, self.spread, np.nan)
-        result["analysis"] = np.where(self._placed, matched.operator @ solution.mean, np.nan)
+        result["analysis"] = np.where(self._placed, analysis, np.nan)
         for kind in "background", "analysis":
             result[f"{kind}_departure"] = result["value"] - result[kind]
         result["fate"] = pd.Categorical.from_codes(matched.fate, pd.Index(map(str, Fate)))

@@ -62,13 +62,18 @@ class Matched:
         self.fate[rows] = np.where(self.fate[rows] == Fate.USED, fate, self.fate[rows])
 
     def keep_off(self, land: Mask) -> None:
-        """Mark the rows that depend on `land`, but not those that only seem to by rounding."""
+        """Mark the rows that depend on land, but not those that only seem to by rounding.
+
+        `land` has an item for each of the operator's stored weights.
+        """
         if land.any():
             matrix = self.operator
-            share, counts = abs(matrix) @ land, np.diff(matrix.indptr)
+            counts = np.diff(matrix.indptr)
+            rows = np.repeat(np.arange(counts.size), counts)
+            share = np.bincount(rows, abs(matrix.data) * land, counts.size)
             self.mark(share > _ROUNDING, Fate.ON_LAND)
             rounded = np.repeat(np.where(share > _ROUNDING, 0, share), counts)
-            matrix.data = np.where(land[matrix.indices] & (rounded > 0), 0, matrix.data)
+            matrix.data = np.where(land & (rounded > 0), 0, matrix.data)
             matrix.data /= 1 - rounded
             matrix.eliminate_zeros()
 

@@ -91,8 +91,8 @@ def format_of(dataset: xr.Dataset) -> str:
         return "NETCDF4"
 
 
-def write_netcdf(dataset: xr.Dataset, path: Path, file_format: Any) -> None:
-    """Write a Dataset without the attributes that xarray would add of its own accord."""
+def prepared(dataset: xr.Dataset, file_format: str) -> tuple[xr.Dataset, Any, set[Any]]:
+    """Return a copy to which xarray will add no attributes, its format and its unlimited dims."""
     dataset = in_stored_order(dataset).copy()
     from_file = "source" in dataset.encoding
     unlimited = {dim for dim in dataset.encoding.get("unlimited_dims", ()) if dim in dataset.dims}
@@ -106,6 +106,12 @@ def write_netcdf(dataset: xr.Dataset, path: Path, file_format: Any) -> None:
             variable.encoding["coordinates"] = None
         if unlimited & set(variable.dims[1:]):  # which only NetCDF-4 allows
             file_format = "NETCDF4"
+    return dataset, file_format, unlimited
+
+
+def write_netcdf(dataset: xr.Dataset, path: Path, file_format: Any) -> None:
+    """Write a Dataset without the attributes that xarray would add of its own accord."""
+    dataset, file_format, unlimited = prepared(dataset, file_format)
     if not file_format.startswith("NETCDF3"):
         dataset.to_netcdf(path, format=file_format, engine="netcdf4", unlimited_dims=unlimited)
         if decoded_times(dataset):

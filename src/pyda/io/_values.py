@@ -41,15 +41,14 @@ def read_states(layout: Layout) -> tuple[States, Held]:
             states[first : first + count, field.entries] = values.reshape(count, -1)
         first += count
     for field in layout.fields:
-        _require_sound(source, field.name, states[:, field.entries])
+        members = states[:, field.entries]
+        empty, infinite = zip(
+            *((np.isnan(m).all(), np.isinf(m).any()) for m in members), strict=True
+        )
+        require_sound(source, field.name, empty, infinite)
     absent = sum((np.isnan(member) for member in states), np.zeros(layout.size, np.int32))
     held = (absent > 0) & (absent < source.members)
-    if held.any():
-        warnings.warn(
-            f"{held.sum()} values are missing in some members but not in all: they are left as "
-            "they were, and count as land",
-            stacklevel=4,
-        )
+    warn_of_partial(int(held.sum()))
     for field in layout.fields:
         unplaced = np.isnan(field.grid.positions[0]).ravel()
         held[field.entries].reshape(-1, unplaced.size)[:, unplaced] = True
@@ -59,12 +58,21 @@ def read_states(layout: Layout) -> tuple[States, Held]:
     return states, kept
 
 
-def _require_sound(source: Source, name: str, members: States) -> None:
+def warn_of_partial(count: int) -> None:
+    """Tell of the entries that only some members have, if there are any."""
+    if count:
+        warnings.warn(
+            f"{count} values are missing in some members but not in all: they are left as they "
+            "were, and count as land",
+            stacklevel=6,
+        )
+
+
+def require_sound(source: Source, name: str, empty: Any, infinite: Any) -> None:
     """Raise for a member that blew up, or that was never written while others were."""
-    empty = [np.isnan(member).all() for member in members]
     places = [(k, j) for k, count in enumerate(source.counts) for j in range(count)]
-    for (part, position), member, is_empty in zip(places, members, empty, strict=True):
-        if np.isinf(member).any() or (is_empty and not all(empty)):
+    for (part, position), blew_up, is_empty in zip(places, infinite, empty, strict=True):
+        if blew_up or (is_empty and not all(empty)):
             fault = f"{source.names[part]}: {name!r} has {'no' if is_empty else 'infinite'} values"
             if len(source.parts) == 1 and source.member_dim:
                 fault += (
