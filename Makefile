@@ -7,7 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 BUILD := .venv/build
 PYTHON_SOURCES := src tests benchmarks examples
 
-.PHONY: help demo test test-slow bench peers lint format develop clean toolchain
+.PHONY: help demo test test-slow bench bench-out-of-core peers lint format develop clean toolchain
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-10s %s\n", $$1, $$2 }' Makefile
@@ -26,6 +26,9 @@ bench: develop .venv/group-bench ## Time each kernel beside its baseline (ONLY=t
 
 peers: .venv/group-peers ## Install the other packages that `make bench` can race
 	@$(INSTALL) shtns || echo "SHTns did not build (it needs FFTW's headers); its rows will be skipped."
+
+bench-out-of-core: develop .venv/group-bench ## Analyse 8 GB on two 1 GB workers (ARGS=--gigabytes 1)
+	$(BIN)/python -m benchmarks.out_of_core $(ARGS)
 
 lint: develop .venv/group-lint ## Check style, types, the Fortran and the import layers
 	$(BIN)/ruff check $(PYTHON_SOURCES)

@@ -125,6 +125,7 @@ def test_packed_compressed_and_unlimited(capsys, file_format):
     compare(capsys, ["in.nc"])
 
 
+@pytest.mark.filterwarnings("always:.*count as land")
 def test_float32_and_values_that_one_member_lacks(capsys):
     dataset = forecast().drop_vars("flag").astype(np.float32)
     dataset["t"][2, 1, 4:6] = np.nan
@@ -132,8 +133,25 @@ def test_float32_and_values_that_one_member_lacks(capsys):
     compare(capsys, ["in.nc"], tolerance=2e-4)
 
 
+@pytest.mark.filterwarnings("always:.*count as land")
+def test_a_mark_for_land_that_is_not_declared(capsys):
+    dataset = forecast()
+    dataset["t"][:, :, :3] = -999.0  # whole chunks, and part of another
+    dataset["t"][:, 0, 5, 5] = -999.0
+    dataset.to_netcdf("in.nc")
+    compare(capsys, ["in.nc"])
+    assert xr.load_dataset("chunked/out_statistics.nc")["t_mean"].isnull().sum() == 100
+
+
+def test_a_damaged_file_is_named(capsys):
+    forecast().to_netcdf("in.nc", encoding={"t": {"fletcher32": True}})
+    data = Path("in.nc").read_bytes()
+    Path("in.nc").write_bytes(data.replace(forecast()["t"].values[1, 1, 1].tobytes(), bytes(88)))
+    with pytest.raises(OSError, match=r"in\.nc is damaged"):
+        pyda.io.analyze("in.nc", table(), chunk_size="2kB")
+
+
 @pytest.mark.parametrize("output", ["out.nc", "{stem}.nc"])
-@pytest.mark.filterwarnings("default")
 def test_a_file_for_each_member(capsys, output):
     names = [f"m{k}.nc" for k in range(MEMBERS)]
     for k, name in enumerate(names):

@@ -91,7 +91,7 @@ def block(array: Any, *index: int) -> Any:
 
 
 class Graph:
-    """Tasks on the chunks of `arrays`. Their arguments are plain values, or references to others."""
+    """Tasks on the chunks of `arrays`. Arguments are plain values, or references to others."""
 
     def __init__(self, *arrays: Any) -> None:
         self._arrays, self._token = arrays, uuid.uuid4().hex
@@ -127,7 +127,7 @@ class Graph:
     def array(
         self,
         function: Callable[..., Any],
-        arguments: Mapping[tuple[int, ...], Sequence[Any]],
+        arguments: Mapping[Any, Sequence[Any]],
         chunks: tuple[tuple[int, ...], ...],
         dtype: Any,
     ) -> Any:

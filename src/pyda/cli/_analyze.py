@@ -2,7 +2,11 @@
 
 import math
 import re
+import warnings
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from dataclasses import fields
 from datetime import timedelta
 from typing import Any
@@ -75,7 +79,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--chunk-size",
         metavar="SIZE",
-        help=f"work from disk in chunks of this size; with workers, {DEFAULT_CHUNK_SIZE} by default",
+        help=f"work from disk in chunks of this size; with workers, {DEFAULT_CHUNK_SIZE}",
     )
 
 
@@ -92,12 +96,33 @@ def run(options: Namespace) -> int:
     chunk_size = options.chunk_size
     if chunk_size is None and (options.workers, options.scheduler) != (None, None):
         chunk_size = DEFAULT_CHUNK_SIZE
-    with _workers.client(options):
+    with _workers.client(options) as client, _cluster_faults(client):
         analysis = _analysis(options, files, method, chunk_size)
         paths = [str(path) for path in analysis.write(options.output, options.overwrite)]
     print(analysis.summary())
     print("Written:", ", ".join(paths if len(paths) < 6 else [paths[0], "…", *paths[-3:]]))
     return 0
+
+
+@contextmanager
+def _cluster_faults(client: Any) -> Iterator[None]:
+    """Put what goes wrong on a cluster in the command's terms."""
+    if client is None:
+        yield
+        return
+    from distributed import KilledWorker
+
+    # It carries the observations, and Dask's advice to load them on the workers is not for users.
+    warnings.filterwarnings("ignore", "Sending large graph")
+    try:
+        yield
+    except KilledWorker as error:
+        raise MemoryError(
+            "the workers kept dying on one chunk, most likely for lack of memory: choose a smaller "
+            "--chunk-size, or fewer workers"
+        ) from error
+    except CancelledError as error:
+        raise ConnectionError(f"the cluster gave up the work: {error}") from error
 
 
 def _analysis(options: Namespace, files: list[str], method: Any, chunk_size: str | None) -> Any:

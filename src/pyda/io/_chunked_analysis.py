@@ -34,7 +34,7 @@ _SLAB = "16MiB"  # of a variable that is only copied
 
 
 class ChunkedAnalysis(Analysis):
-    """An `Analysis` of lazy Datasets. The table takes a pass over them, unless `write` has made it."""
+    """An `Analysis` of lazy Datasets. The table takes a pass over them, unless `write` made it."""
 
     _job: ChunkedJob
 
@@ -44,7 +44,7 @@ class ChunkedAnalysis(Analysis):
         vars(self).update(parts=parts, statistics=statistics, _job=job, _origin=origin)
 
     @cached_property
-    def observations(self) -> pd.DataFrame:  # type: ignore[override]
+    def observations(self) -> pd.DataFrame:
         """Every observation, with its departures and its fate."""
         return self._job.departures(self._job.at_observations(self._job.run()))
 

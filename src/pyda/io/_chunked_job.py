@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +17,7 @@ from pyda._chunked._observe import groups
 from pyda._chunked._places import LazyLocations
 from pyda._chunked._stream import cluster, stream
 from pyda._memory import require_memory
-from pyda.io import _chunked_values, _datasets, _values
+from pyda.io import _chunked_values, _datasets, _marks, _values
 from pyda.io._chunked_values import STATISTICS, Outcome, Tally
 from pyda.io._job import PER_ROW, Job
 from pyda.io._layout import Field, Layout
@@ -68,29 +68,27 @@ class ChunkedJob(Job):
 
     def _read(self) -> tuple[Array, Array]:
         """Read every box once, to check it and to find the background at the observations."""
-        operator = self.matched.operator
+        operator: Any = self.matched.operator
         operator.indices = self.tiling.place(operator.indices)
         operator.indptr, operator.has_sorted_indices = operator.indptr.astype(np.intp), False
-        self._stored, self.states = _chunked_values.lazy_states(self.tiling)
+        self._stored = _chunked_values.lazy_stored(self.tiling)
         self._observed = np.unique(operator.indices)
         edges = self.tiling.edges
         own = np.split(self._observed, np.searchsorted(self._observed, edges[1:-1]))
         self._asked = [entries - start for entries, start in zip(own, edges, strict=False)]
 
-        graph = Graph(self._stored, self.states)
-        wanted = [
-            graph.task(
-                _chunked_values.survey, block(self._stored, 0, k), block(self.states, 0, k), asked
-            )
-            for k, asked in enumerate(self._asked)
-        ]
-        found = graph.compute([*wanted, *self._predictions(graph)])
-        self._surveys, predictions = found[: len(wanted)], found[len(wanted) :]
+        predictions = self._survey({})
         for field in self.layout.fields:
             empty = np.all([item.empty for item in self.of(field, self._surveys)], axis=0)
             infinite = np.any([item.infinite for item in self.of(field, self._surveys)], axis=0)
             _values.require_sound(self.layout.source, field.name, empty, infinite)
         _values.warn_of_partial(sum(item.partial for item in self._surveys))
+        marks = {
+            field.name: _marks.find(field.name, [s.extremes for s in self.of(field, self._surveys)])
+            for field in self.layout.fields
+        }
+        if any(mark is not None for mark in marks.values()):
+            predictions = self._survey(marks)
         land, terms = np.concatenate([item.land for item in self._surveys]), operator.nnz
         self.matched.keep_off(land[np.searchsorted(self._observed, operator.indices)])
         if operator.nnz < terms:  # some rows touched land only by rounding, and no longer do
@@ -100,6 +98,27 @@ class ChunkedJob(Job):
         for rows, *moments in predictions:
             mean[rows], spread[rows] = moments
         return mean, spread
+
+    def _survey(self, marks: Mapping[str, float | None]) -> list[Any]:
+        """Set `states` and look each box over. Return the results of `_predictions`."""
+        self.states = _chunked_values.lazy_states(self.tiling, self._stored, marks)
+        graph = Graph(self._stored, self.states)
+        wanted = [
+            graph.task(
+                _chunked_values.survey, block(self._stored, 0, k), block(self.states, 0, k), asked
+            )
+            for k, asked in enumerate(self._asked)
+        ]
+        try:
+            found = graph.compute([*wanted, *self._predictions(graph)])
+        except RuntimeError as error:
+            if not str(error).startswith("NetCDF"):
+                raise
+            names = self.layout.source.names
+            culprit = names[0] if len(names) == 1 else f"one of {names[0]} to {names[-1]}"
+            raise OSError(f"{culprit} is damaged ({error}): copy or write it again") from error
+        self._surveys = found[: len(wanted)]
+        return found[len(wanted) :]
 
     def _predictions(self, graph: Graph) -> list[Any]:
         operator: Any = self.matched.operator

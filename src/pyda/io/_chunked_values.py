@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import uuid
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pyda import kernels
 from pyda._checks import Array, Indices, Mask
 from pyda._chunked._graph import Graph, block, rechunk
 from pyda._chunked._observe import Predicted
+from pyda.io import _marks
 from pyda.io._layout import Field
 from pyda.io._tiles import Positions, Tiling
 from pyda.io._values import States, as_floats
@@ -22,8 +24,8 @@ if TYPE_CHECKING:
 STATISTICS = ("mean", "spread", "increment")
 
 
-def lazy_states(tiling: Tiling) -> tuple[Any, Any]:
-    """Return the ensemble as it is stored, and with NaN in every member where any has no value."""
+def lazy_stored(tiling: Tiling) -> Any:
+    """Return the ensemble as it is stored, unpacked, with a chunk for each box."""
     layout, source = tiling.layout, tiling.layout.source
     reading = {
         field.name: [_in_boxes(part[field.name], field, tiling) for part in source.parts]
@@ -35,11 +37,16 @@ def lazy_states(tiling: Tiling) -> tuple[Any, Any]:
         parts = [block(array, 0, *tile.index) for array in reading[tile.field.name]]
         arguments[0, k] = (layout.dtype, *parts)
     chunks = (source.members,), tuple(np.diff(tiling.edges).tolist())
-    stored = graph.array(_stack, arguments, chunks, layout.dtype)
+    return graph.array(_stack, arguments, chunks, layout.dtype)
+
+
+def lazy_states(tiling: Tiling, stored: Any, marks: Mapping[str, float | None]) -> Any:
+    """Return the ensemble with NaN in every member where any has no value, or all have a mark."""
     arguments = {
-        (0, k): (block(stored, 0, k), tile.positions()) for k, tile in enumerate(tiling.tiles)
+        (0, k): (block(stored, 0, k), tile.positions(), marks.get(tile.field.name))
+        for k, tile in enumerate(tiling.tiles)
     }
-    return stored, Graph(stored).array(_without_held, arguments, chunks, layout.dtype)
+    return Graph(stored).array(_without_held, arguments, stored.chunks, stored.dtype)
 
 
 def _in_boxes(variable: xr.DataArray, field: Field, tiling: Tiling) -> Any:
@@ -77,11 +84,12 @@ def _stack(dtype: Any, *parts: States) -> States:
     return rows[0].astype(dtype, copy=False) if len(rows) == 1 else np.vstack(rows, dtype=dtype)
 
 
-def _without_held(stored: States, positions: Positions) -> States:
-    absent = np.isnan(stored)
+def _without_held(stored: States, positions: Positions, mark: float | None) -> States:
     # An infinity is an error, which the survey reports with the member that has it.
-    land = (~np.isfinite(stored)).any(axis=0) | positions.unplaced
-    return stored if (absent.all(axis=0) == land).all() else np.where(land, np.nan, stored)
+    land = ~np.isfinite(stored).all(axis=0) | positions.unplaced
+    if mark is not None:
+        land |= _marks.holding(stored, mark)
+    return stored if np.isnan(stored[:, land]).all() else np.where(land, np.nan, stored)
 
 
 class Survey(NamedTuple):
@@ -93,14 +101,19 @@ class Survey(NamedTuple):
     partial: int  # the entries that only some members have
     land: Mask  # at the entries that were asked about
     has_land: bool
+    extremes: _marks.Extremes
 
 
 def survey(stored: States, states: States, asked: Indices) -> Survey:
     """Look a box over."""
     absent, land = np.isnan(stored), np.isnan(states[0])
     partial = int(np.count_nonzero(absent.any(axis=0) & ~absent.all(axis=0)))
-    members = absent.all(axis=1), np.isinf(stored).any(axis=1), absent.any(axis=1)
-    return Survey(*members, partial, land[asked], bool(land.any()))
+    members: tuple[Any, Any, Any] = (
+        absent.all(axis=1),
+        np.isinf(stored).any(axis=1),
+        absent.any(axis=1),
+    )
+    return Survey(*members, partial, land[asked], bool(land.any()), _marks.extremes(stored))
 
 
 def observed_moments(predicted: Predicted) -> tuple[Indices, Array, Array]:

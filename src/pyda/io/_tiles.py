@@ -82,7 +82,8 @@ class Tiling:
     """
 
     def __init__(self, layout: Layout, width: int) -> None:
-        self.layout, self.tiles = layout, []
+        self.layout = layout
+        self.tiles: list[Tile] = []
         self._steps = {field.name: _steps(field, width) for field in layout.fields}
         self.lengths: dict[str, dict[str, tuple[int, ...]]] = {}
         for field in layout.fields:
@@ -118,7 +119,7 @@ class Tiling:
 
     def recipe(self, span: slice) -> Callable[[], Spherical]:
         """Return what makes the locations of the box that is `span` of the chunked state."""
-        return self.tiles[np.searchsorted(self.edges, span.start)].positions()
+        return self.tiles[int(np.searchsorted(self.edges, span.start))].positions()
 
 
 def _steps(field: Field, width: int) -> list[int]:
