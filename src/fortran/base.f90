@@ -40,6 +40,7 @@ contains
     end function pieces
 
     !> How many threads to use for independent tasks that cost `operations` in all.
+    !> A team of one still costs a system call, so the kernels of a filter's cycle go round OpenMP.
     pure integer function team_size(threads, tasks, operations)
         integer, intent(in) :: threads
         integer(long), intent(in) :: tasks

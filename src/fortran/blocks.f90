@@ -31,6 +31,10 @@ contains
         integer :: team, rows
 
         n = size(ensemble, 1, long)
+        if (n <= run) then
+            admissible = admissible_block(ensemble, 0_long, int(n), limit)
+            return
+        end if
         team = team_size(threads, pieces(n, run), 4 * real(size(ensemble, kind=long), dp))
         admissible = .true.
         !$omp parallel do num_threads(team) private(rows) reduction(.and.: admissible)
@@ -170,7 +174,10 @@ contains
         call centre_block(predicted, skip, rows, whitened, shift)
         whitened(:, members + 1) = &
             (values(skip + 1:skip + rows) - predicted(skip + 1:skip + rows, 1)) - shift(:rows)
-        weight(:rows) = 1 / (sqrt(variances(skip + 1:skip + rows)) * sqrt(members - 1.0_dp))
+        associate (variance => variances(skip + 1:skip + rows))
+            ! Any variance that is not positive and finite spoils the result, so that it is noticed.
+            weight(:rows) = 1 / (sqrt(variance) * sqrt(members - 1.0_dp)) + 0 * variance
+        end associate
         do column = 1, members + 1
             whitened(:, column) = whitened(:, column) * weight(:rows)
         end do

@@ -17,7 +17,7 @@ contains
         integer, intent(out) :: status
 
         real(dp), allocatable :: scratch(:, :)
-        integer(long) :: n, blocks, task
+        integer(long) :: n, blocks
         integer :: members, team, worker
 
         n = size(ensemble, 1, long)
@@ -26,15 +26,27 @@ contains
         call prepare(ensemble, threads, team, scratch, status)
         if (status /= success) return
 
-        !$omp parallel do num_threads(team) private(task)
-        do worker = 1, team
+        if (team == 1) then
+            call take_share(1)
+        else
+            !$omp parallel do num_threads(team)
+            do worker = 1, team
+                call take_share(worker)
+            end do
+        end if
+
+    contains
+
+        subroutine take_share(worker)
+            integer, intent(in) :: worker
+
+            integer(long) :: task
+
             do task = share_start(worker, team, blocks), share_start(worker + 1, team, blocks) - 1
                 call reduce(task * block_length, block_rows(n, task * block_length), &
                             scratch(:, worker))
             end do
-        end do
-
-    contains
+        end subroutine take_share
 
         subroutine reduce(skip, rows, anomalies)
             integer(long), intent(in) :: skip
@@ -68,7 +80,7 @@ contains
         real(wp), contiguous, pointer :: input(:, :)
         real(wp) :: limit
         real(dp), allocatable :: scratch(:, :)
-        integer(long) :: n, blocks, task
+        integer(long) :: n, blocks
         integer :: members, team, worker
 
         input => ensemble
@@ -82,15 +94,27 @@ contains
         call prepare(input, threads, team, scratch, status)
         if (status /= success) return
 
-        !$omp parallel do num_threads(team) private(task)
-        do worker = 1, team
+        if (team == 1) then
+            call take_share(1)
+        else
+            !$omp parallel do num_threads(team)
+            do worker = 1, team
+                call take_share(worker)
+            end do
+        end if
+
+    contains
+
+        subroutine take_share(worker)
+            integer, intent(in) :: worker
+
+            integer(long) :: task
+
             do task = share_start(worker, team, blocks), share_start(worker + 1, team, blocks) - 1
                 call combine(task * block_length, block_rows(n, task * block_length), &
                              scratch(:, worker))
             end do
-        end do
-
-    contains
+        end subroutine take_share
 
         subroutine combine(skip, rows, anomalies)
             integer(long), intent(in) :: skip

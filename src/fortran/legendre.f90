@@ -11,7 +11,7 @@
 !> One three-term recurrence serves the two, and its length is known beforehand.
 module pyda_legendre
     use pyda_base, only: dp
-    use pyda_tiles, only: add_product
+    use pyda_tiles, only: add_product, tile
     implicit none (type, external)
     private
     public :: expand, sum_series
@@ -23,6 +23,8 @@ module pyda_legendre
     real(dp), parameter :: tolerance = 1.0e-13_dp
     ! As -log(r) > 2 / sqrt(1 + bound).
     integer, parameter :: most_terms = ceiling(-log(tolerance) * sqrt(1 + largest_bound) / 2)
+    integer, private :: term
+    real(dp), parameter :: reciprocal(most_terms) = [(1.0_dp / term, term=1, most_terms)]
 
     type, public :: series_t
         integer :: terms
@@ -57,7 +59,7 @@ contains
         do k = series%terms, 1, -1
             series%inverse(k) = (2 * k + 1) * q
             total = total + series%inverse(k)
-            q_below = (2 + 1.0_dp / k) * (1 + series%scale) * q - (1 + 1.0_dp / k) * q_above
+            q_below = (2 + reciprocal(k)) * (1 + series%scale) * q - (1 + reciprocal(k)) * q_above
             q_above = q
             q = q_below
         end do
@@ -78,6 +80,10 @@ contains
         real(dp) :: ratio, next
         integer :: k, i
 
+        if (n == tile) then
+            call sum_in_registers(series, gram, forcing, root, inverse)
+            return
+        end if
         associate (y => work(:, 1), previous => work(:, 2), product => work(:, 3))
             previous = 0
             y = -series%scale * forcing
@@ -85,7 +91,7 @@ contains
             inverse = series%inverse(1) * y
             do k = 2, series%terms
                 call add_product(n, n, gram, y, forcing, product)
-                ratio = (k - 1.0_dp) / k
+                ratio = 1 - reciprocal(k)
                 !$omp simd private(next)
                 do i = 1, n
                     next = (y(i) + ratio * (y(i) - previous(i))) &
@@ -98,5 +104,37 @@ contains
             end do
         end associate
     end subroutine sum_series
+
+    !> `sum_series` for one tile, where calls and loops would cost more than the arithmetic.
+    pure subroutine sum_in_registers(series, gram, forcing, root, inverse)
+        type(series_t), intent(in) :: series
+        real(dp), intent(in) :: gram(tile, tile), forcing(tile)
+        real(dp), intent(out) :: root(tile), inverse(tile)
+
+        real(dp), dimension(tile) :: y, previous, next
+        real(dp) :: ratio, product
+        integer :: k, i
+
+        previous = 0
+        y = -series%scale * forcing
+        root = series%root(1) * y
+        inverse = series%inverse(1) * y
+        do k = 2, series%terms
+            ratio = 1 - reciprocal(k)
+            !$omp simd private(product)
+            do i = 1, tile
+                product = ((forcing(i) + gram(i, 1) * y(1) + gram(i, 2) * y(2)) &
+                           + (gram(i, 3) * y(3) + gram(i, 4) * y(4))) &
+                          + ((gram(i, 5) * y(5) + gram(i, 6) * y(6)) &
+                             + (gram(i, 7) * y(7) + gram(i, 8) * y(8)))
+                next(i) = (y(i) + ratio * (y(i) - previous(i))) &
+                          - (1 + ratio) * series%scale * product
+                root(i) = root(i) + series%root(k) * next(i)
+                inverse(i) = inverse(i) + series%inverse(k) * next(i)
+            end do
+            previous = y
+            y = next
+        end do
+    end subroutine sum_in_registers
 
 end module pyda_legendre

@@ -4,7 +4,7 @@
 module pyda_local_problem
     use, intrinsic :: iso_c_binding, only: c_loc
     use pyda_base, only: cache_line, dp, long, to_alignment
-    use pyda_tiles, only: add_gram, dot, mirror, padded
+    use pyda_tiles, only: add_gram, dot, mirror, padded, tile
     implicit none (type, external)
     private
     public :: gather_rows, lay_out, pose, scratch_size
@@ -82,7 +82,7 @@ contains
 
         real(dp) :: root, d
         integer(long) :: pair, j
-        integer :: filled, i
+        integer :: filled, skip, i
 
         gram = 0
         pull = 0
@@ -97,10 +97,12 @@ contains
             j = indices(pair) + 1
             root = sqrt(weights(pair))
             d = weights(pair) * innovation(j)
-            !$omp simd
-            do i = 1, n
-                columns(i, filled) = root * whitened(i, j)
-                pull(i) = pull(i) + d * whitened(i, j)
+            do skip = 0, n - 1, tile
+                !$omp simd
+                do i = 1, tile
+                    columns(skip + i, filled) = root * whitened(skip + i, j)
+                    pull(skip + i) = pull(skip + i) + d * whitened(skip + i, j)
+                end do
             end do
         end do
         call add_gram(n, filled, columns, gram)

@@ -48,10 +48,14 @@ contains
             return
         end if
 
-        !$omp parallel do num_threads(team)
-        do worker = 1, team
-            call take_share(worker)
-        end do
+        if (team == 1) then
+            call take_share(1)
+        else
+            !$omp parallel do num_threads(team)
+            do worker = 1, team
+                call take_share(worker)
+            end do
+        end if
 
     contains
 

@@ -8,7 +8,7 @@ module pyda_tiles
     private
     public :: add_gram, add_product, dot, mirror, padded
 
-    integer, parameter :: tile = 8
+    integer, parameter, public :: tile = 8
 
 contains
 

@@ -36,10 +36,10 @@ contains
         real(wp), contiguous, pointer :: input(:, :, :)
         real(wp), allocatable, target :: offsets(:, :)
         real(wp), allocatable :: projected(:, :), mixing(:, :), basis(:, :)
-        real(wp) :: limit, bound, keep
+        real(wp) :: limit, keep
         real(dp) :: growth
-        integer(long) :: n, blocks, tasks, task, time, skip
-        integer :: members, rank, thin, rows, team, worker, start
+        integer(long) :: n, blocks, tasks, time
+        integer :: members, rank, thin, rows, team, worker
         logical :: packing
 
         input => states
@@ -84,9 +84,25 @@ contains
             if (present(totals)) mixing(members, :) = real(totals, wp)
         end if
 
-        !$omp parallel do num_threads(team) private(task, time, skip, rows, bound, start) &
-        !$omp reduction(max: status)
-        do worker = 1, team
+        if (team == 1) then
+            call take_share(1, status)
+        else
+            !$omp parallel do num_threads(team) reduction(max: status)
+            do worker = 1, team
+                call take_share(worker, status)
+            end do
+        end if
+
+    contains
+
+        subroutine take_share(worker, status)
+            integer, intent(in) :: worker
+            integer, intent(inout) :: status
+
+            real(wp) :: bound
+            integer(long) :: task, time, skip
+            integer :: rows, start
+
             start = 1 + to_alignment(c_loc(offsets(1, worker)), storage_size(offsets))
             do task = share_start(worker, team, tasks), share_start(worker + 1, team, tasks) - 1
                 time = task / blocks + 1
@@ -105,9 +121,7 @@ contains
                 end if
                 call apply_block(time, skip, rows, offsets(start:, worker), projected(:, worker))
             end do
-        end do
-
-    contains
+        end subroutine take_share
 
         subroutine apply_block(time, skip, rows, offsets, projected)
             integer(long), intent(in) :: time, skip

@@ -9,7 +9,7 @@ from pyda.kernels._ensemble import as_ensemble
 from pyda.kernels._extension import NOT_FINITE, check
 from pyda.kernels._threads import get_threads, serial_blas
 from pyda.kernels._transform import Transform, worth_factoring
-from pyda.kernels._whitening import CovarianceLike, independent_observations, reject_predictions
+from pyda.kernels._whitening import CovarianceLike, independent_observations, reject_inputs
 
 
 def etkf(
@@ -168,7 +168,7 @@ def _solve(
             matrix, status = api.dense_analysis(*arguments, get_threads())
             update = Transform._trusted(matrix.T)
     if status == NOT_FINITE:
-        reject_predictions(predicted, values)
+        reject_inputs(predicted, values, cov)
         raise ValueError(
             "the analysis overflows: the spread of predicted, or its distance from values, is too "
             "large beside the errors that cov allows"

@@ -14,6 +14,7 @@ from pyda.kernels._threads import get_threads
 States: TypeAlias = NDArray[Any]
 
 _FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+_LARGEST = {dtype.itemsize: float(np.finfo(dtype).max) for dtype in (_FLOAT32, _FLOAT64)}
 
 
 def result_type(value: ArrayLike) -> np.dtype[Any]:
@@ -24,6 +25,8 @@ def result_type(value: ArrayLike) -> np.dtype[Any]:
 
 def native(name: str, value: ArrayLike) -> States:
     """Return `value` as a C-ordered array of float32 if it is that, or else of float64."""
+    if type(value) is np.ndarray and value.dtype is _FLOAT64 and value.flags.c_contiguous:
+        return value
     if result_type(value) is _FLOAT64:
         return real_array(name, value)
     plain = np.ma.filled(value, np.nan) if hasattr(value, "mask") else value
@@ -37,7 +40,7 @@ def routines(module: str, array: States) -> Any:
 
 def admissible(states: States, growth: float = 1.0) -> bool:
     """Say whether each entry could grow so much and stay finite, or else is NaN in all members."""
-    limit = float(np.finfo(states.dtype).max) / growth
+    limit = _LARGEST[states.itemsize] / growth
     api = routines("local_api", states)
     return states.size == 0 or bool(api.check_states(states.T, limit, get_threads()))
 
@@ -64,8 +67,10 @@ def map_members(
     The kernel must allow `target` to be `source`, and must leave it alone on failure if there is
     an `out`. Any other overlap or layout goes through a temporary, which starts as zeros.
     """
-    check_out(out, source.shape, source.dtype)
-    direct = out is not None and _writable_directly(out, source)
+    direct = out is source and source.flags.carray
+    if not direct:
+        check_out(out, source.shape, source.dtype)
+        direct = out is not None and _writable_directly(out, source)
     target = out if out is not None and direct else np.zeros(source.shape, source.dtype)
     status = kernel(source, target)
     if status == NOT_FINITE:
@@ -96,6 +101,6 @@ def reject_members(name: str, array: Array, *, absent_allowed: bool) -> None:
 def _writable_directly(out: States, source: Array) -> bool:
     if out.dtype != source.dtype or not out.flags.carray or hasattr(out, "mask"):
         return False
-    if out is source or not np.may_share_memory(out, source):
+    if not np.may_share_memory(out, source):
         return True
     return out.ctypes.data == source.ctypes.data

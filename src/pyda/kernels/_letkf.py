@@ -7,7 +7,7 @@ from pyda._checks import Array, finite_array, real_array
 from pyda._checks import variances as positive_variances
 from pyda.kernels._arrays import States, native, reject_members, routines
 from pyda.kernels._extension import NOT_FINITE, check
-from pyda.kernels._sweep import Weights, as_states, sweep
+from pyda.kernels._sweep import Weights, as_states, padded_length, sweep
 
 
 def letkf(
@@ -70,7 +70,7 @@ def _whiten(
 ) -> tuple[Array, Array, float]:
     """Return the whitened anomalies, of shape (padded members, m), the innovation and its norm."""
     predicted, values = native("predicted", predicted), real_array("values", values)
-    variances = positive_variances("variances", variances)
+    given = variances = real_array("variances", variances)
     if values.ndim != 1:
         raise ValueError(f"values must be a vector, but has shape {values.shape}")
     m = len(values)
@@ -84,12 +84,14 @@ def _whiten(
     if variances.shape != (m,):
         raise ValueError(f"variances must be a scalar or have shape ({m},), not {variances.shape}")
     api = routines("local_api", predicted)
-    width = api.padded_length(members)
+    width = padded_length(members)
     if m == 0:
+        positive_variances("variances", given)
         return np.empty((width, 0)), values, 0.0
 
     whitened, innovation, norm, status = api.whiten(predicted.T, values, variances, width)
     if status == NOT_FINITE:
+        positive_variances("variances", given)
         finite_array("values", values)
         reject_members("predicted", predicted, absent_allowed=False)
         raise ValueError(

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pyda._checks import Array, finite_array
 from pyda.kernels._arrays import States
 from pyda.kernels._extension import NOT_FINITE, check, extension
-from pyda.kernels._sweep import Block, Weights, as_states, sparse_rows, sweep
+from pyda.kernels._sweep import Block, Weights, as_states, padded_length, sparse_rows, sweep
 from pyda.kernels._threads import get_threads
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ def _by_observation(name: str, value: ArrayLike, members: int | None = None) -> 
     rows = finite_array(name, value)
     if rows.ndim != 2 or len(rows) == 0 or members not in (None, len(rows)):
         raise ValueError(f"{name} must have shape ({members or 'members'}, m), not {rows.shape}")
-    columns = np.zeros((extension.local_api.padded_length(len(rows)), rows.shape[1]), order="F")
+    columns = np.zeros((padded_length(len(rows)), rows.shape[1]), order="F")
     columns[: len(rows)] = rows
     return columns
 

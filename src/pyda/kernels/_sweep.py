@@ -1,7 +1,8 @@
 """The passage of sparse weights to the Fortran, and the sweep over sites that applies them."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -44,8 +45,15 @@ class WeightRows:
     shape: tuple[int, int]
 
 
+class TrustedRows(WeightRows):
+    """Weights of pyda's own making, in the Fortran's types, which need no check."""
+
+
 Block: TypeAlias = "csr_array | WeightRows"
 Weights: TypeAlias = "Block | Iterable[Block]"
+
+
+padded_length: Callable[[int], int] = cache(extension.local_api.padded_length)
 
 
 def as_states(ensemble: ArrayLike) -> States:
@@ -57,6 +65,8 @@ def as_states(ensemble: ArrayLike) -> States:
 
 def sparse_rows(block: Block, m: int) -> tuple[NDArray[np.int64], NDArray[np.int64], Array]:
     """Return the checked indptr, indices and data of weights for m observations."""
+    if type(block) is TrustedRows and block.shape[1] == m:
+        return block.indptr, block.indices, block.data  # type: ignore[return-value]
     if not isinstance(block, WeightRows) and getattr(block, "format", None) != "csr":
         raise TypeError(f"weights must be a scipy.sparse.csr_array, not {type(block).__name__}")
     if block.shape[1:] != (m,):

@@ -54,9 +54,10 @@ def independent_observations(
     return white[:-1], white[-1], np.ones(len(values))
 
 
-def reject_predictions(predicted: ArrayLike, values: ArrayLike) -> None:
-    """Raise ValueError if a prediction of a value that is present is not finite."""
+def reject_inputs(predicted: ArrayLike, values: ArrayLike, cov: CovarianceLike) -> None:
+    """Raise ValueError for a bad variance, or a bad prediction of a value that is present."""
     rows, observed, _ = _checked(predicted, values)
+    _errors(cov, len(observed), np.arange(len(observed)))
     reject_members("predicted", np.where(np.isnan(observed), 0.0, rows), absent_allowed=False)
 
 
@@ -97,7 +98,9 @@ def _errors(cov: CovarianceLike, m: int, kept: Indices | None) -> Array | Whiten
         if kept is None or count == 0:
             return factor
         return cholesky_factor("cov", array[np.ix_(kept, kept)])
+    if array.shape == (m,) and kept is None:
+        return array  # the kernel reports a bad variance, and `reject_inputs` names it
     array = variances("cov", array)
     if array.ndim == 0:
         return np.full(count, array)
-    return array if kept is None else array[kept]
+    return array[kept]

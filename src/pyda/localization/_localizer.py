@@ -11,6 +11,7 @@ from pyda import kernels
 from pyda._checks import finite_array
 from pyda._checks import variances as positive_variances
 from pyda.kernels._arrays import States
+from pyda.kernels._sweep import TrustedRows
 from pyda.localization._locations import Locations, require_locations
 from pyda.localization._tapers import Taper
 
@@ -147,7 +148,7 @@ class Localizer:
         return kernels.schur_update(ensemble, anomalies, coefficients, weights, sites, out)
 
     def _weights(self, where: Locations) -> Iterable[kernels.WeightRows]:
-        small = len(self._sites) * max(len(where), 1) <= _MOST_PAIRS_TO_KEEP
+        small = len(self._sites) * (len(where) or 1) <= _MOST_PAIRS_TO_KEEP
         return (_kept_blocks if small else _blocks)(self.taper, self._sites, where)
 
     def _check_state(self, ensemble: ArrayLike) -> None:
@@ -167,7 +168,7 @@ class Localizer:
 
 def _blocks(taper: Taper, sites: Locations, where: Locations) -> Iterator[kernels.WeightRows]:
     for (rows, indptr, indices, _), weights in taper._weighted_pairs(sites, where):
-        yield kernels.WeightRows(weights, indices, indptr, (len(rows), len(where)))
+        yield TrustedRows(weights, indices, indptr, (len(rows), len(where)))
 
 
 @lru_cache(maxsize=8)

@@ -143,8 +143,7 @@ class Locations(ABC):
         parts = list(parts)
         if not parts:
             raise ValueError("there are no locations to concatenate")
-        require_locations("each part", parts[0])
-        for part in parts[1:]:
+        for part in parts:
             require_locations("each part", part)
             parts[0]._require_same_space(part)
         if len(parts) == 1:
@@ -188,7 +187,7 @@ class Locations(ABC):
 
 def require_locations(name: str, value: object) -> None:
     """Raise TypeError unless `value` is a `Locations`."""
-    if not isinstance(value, Locations):
+    if Locations not in type(value).__mro__:  # isinstance is slow with an abstract class
         raise TypeError(
             f"{name} must be pyda.Cartesian or pyda.Spherical, not {type(value).__name__}"
         )

@@ -47,9 +47,8 @@ class Placement(Localizer):
 
     def where(self, *batches: Batch) -> Locations:
         """Return the places of the batches' values."""
-        return self._grounded(
-            Locations.concatenate(batch.locations(self._given) for batch in batches)
-        )
+        places = [batch.locations(self._given) for batch in batches]
+        return self._grounded(Locations.concatenate(places))
 
     def _grounded(self, places: Locations) -> Locations:
         if self._ground is None or not isinstance(places, Spherical):

@@ -39,6 +39,7 @@ class Run:
         self.conditions = [np.nan] * len(window)
         self.outcomes: list[Outcome] = []
         self.index = 0
+        self.moments: tuple[Array, Array]  # of the latest analysis
         self._reject, self._bounds = method.reject, _limits(method.bounds, window)
 
     def confine(self, states: Array) -> Array:
@@ -122,7 +123,7 @@ class Sequential(Method):
         kept: list[Array | None] = []
         reported = self._ensembles(self._cycle(ensemble, run), run)
         for i, ensemble in enumerate(reported):
-            mean[i], spread[i] = kernels.moments(ensemble)
+            mean[i], spread[i] = kernels.moments(ensemble) if self._smooths else run.moments
             kept.append(ensemble.copy() if run.window.keep_ensembles else None)
         return replace(run.estimate(mean, spread, ensemble), ensembles=kept)
 
@@ -134,11 +135,11 @@ class Sequential(Method):
                 ensemble = forecast(run.index, ensemble)
             if model_error := window.model_errors[run.index]:
                 ensemble += draw_errors(model_error, ensemble, run.rng)
-            update = None
-            if batch:
-                departure, update = self._step(ensemble, batch, run)
-                run.record(departure, batch, kernels.moments(run.confine(ensemble))[0])
-            yield run.confine(ensemble), update
+            departure, update = self._step(ensemble, batch, run) if batch else (None, None)
+            run.moments = kernels.moments(run.confine(ensemble))
+            if batch and departure:
+                run.record(departure, batch, run.moments[0])
+            yield ensemble, update
 
     def _step(self, ensemble: Array, batch: Batch, run: Run) -> tuple[Departure, Update | None]:
         run.inflater.before(ensemble, run.rng)
