@@ -11,6 +11,7 @@ import resource
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import netCDF4
@@ -76,6 +77,7 @@ def main():
     parser.add_argument("--memory-limit", default="1GB", help="of each worker")
     parser.add_argument("--folder", help="in which to make the temporary folder")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", "Sending large graph")  # it carries the predictions
 
     side = round((options.gigabytes * 1e9 / (8 * MEMBERS * LEVELS.size)) ** 0.5)
     axes = {"level": LEVELS, "lat": np.linspace(-45, 45, side), "lon": np.linspace(0, 90, side)}
@@ -106,7 +108,8 @@ def main():
                 f"| {peak()[1]:.0f} | {difference:.0e} |",
                 flush=True,
             )
-            if not difference < 1e-12:
+            # A lone entry gets the LETKF's series, which is 1e-12 from a whole column's matrix.
+            if not difference < 5e-12:
                 sys.exit("The sampled entries differ from the analysis in memory.")
             for path in folder.glob("out*"):
                 path.unlink()
