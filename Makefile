@@ -5,9 +5,11 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # Beside the environment that rebuilds it on import, so that the two go together.
 BUILD := .venv/build
+PREFIX ?= $(HOME)/.local
+LIBRARY_BUILD ?= build/library
 PYTHON_SOURCES := src tests benchmarks examples
 
-.PHONY: help demo test test-slow bench bench-out-of-core peers lint format develop clean toolchain
+.PHONY: help demo test test-slow bench bench-out-of-core peers lint format develop library library-toolchain clean toolchain
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-10s %s\n", $$1, $$2 }' Makefile
@@ -44,11 +46,20 @@ format: .venv/group-lint ## Sort the imports and format the Python
 
 develop: .venv/editable ## Install pyda into .venv; edits, to the Fortran too, apply on import
 
+library: .venv/group-library | library-toolchain ## Install libpyda (PREFIX=, OPTIONS=meson options)
+	PATH="$(CURDIR)/$(BIN):$$PATH" meson setup --reconfigure "$(LIBRARY_BUILD)" -Dlibrary=true \
+		--prefix "$(PREFIX)" --libdir lib $(OPTIONS)
+	PATH="$(CURDIR)/$(BIN):$$PATH" meson install -C "$(LIBRARY_BUILD)"
+
 clean: ## Remove the environment and all that was built
 	rm -rf .venv .asv build dist
 
 toolchain:
 	@sh .ci/install-toolchain "$(PYTHON)"
+
+# Whoever names a BLAS has one.
+library-toolchain:
+	@sh .ci/install-toolchain "$(PYTHON)" pkg-config $(if $(findstring -Dblas,$(OPTIONS)),,blas)
 
 # pip reads dependency groups from version 25.1.
 .venv/created: | toolchain

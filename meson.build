@@ -8,7 +8,11 @@ if not add_languages('fortran', required: false, native: false)
     conda:           conda install -c conda-forge fortran-compiler''')
 endif
 
-py = import('python').find_installation(pure: false)
+if get_option('library')
+  py = find_program('python3')  # only to write source files; meson's own will do
+else
+  py = import('python').find_installation(pure: false)
+endif
 cc = meson.get_compiler('c')
 fc = meson.get_compiler('fortran')
 
@@ -102,6 +106,11 @@ foreach build, _ : builds
                                   configuration: {'LANES': build == 'x86_64_v4' ? 8 : 4,
                                                   'FMA': (build != 'baseline').to_string()})}
 endforeach
+
+if get_option('library')
+  subdir('src/fortran/library')
+  subdir_done()
+endif
 
 includes = run_command(
   py, '-c', 'import numpy.f2py; print(numpy.get_include(), numpy.f2py.get_include(), sep="\\n")',

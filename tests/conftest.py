@@ -5,6 +5,9 @@ from pathlib import Path
 
 import pytest
 
+# These need an installed libpyda, and run only when named: see .ci/check-library.
+collect_ignore = ["library"]
+
 
 @pytest.fixture(scope="session")
 def data_dir() -> Path:
