@@ -77,3 +77,22 @@ def test_analyze_makes_no_float64_copy(rng, method, matrix):
     tracemalloc.stop()
     assert peak < 2.9 * ensemble.nbytes  # the result and a float64 copy would make 3
     assert_allclose(single, double, rtol=0, atol=0.1)
+
+
+@pytest.mark.parametrize("unit", [2.0**-90, 2.0**60, 2.0**90])
+def test_a_localized_enkf_in_float32_does_not_depend_on_the_units(rng, unit):
+    ensemble, ring = rng.standard_normal((MEMBERS, 50)).astype(np.float32), RING[:50]
+    method = pyda.EnKF(localization=pyda.GaspariCohn(8))
+
+    def analysis(unit):
+        seen = pyda.Observation(values=np.full(50, unit), cov=unit**2)
+        return pyda.analyze(ensemble * unit, seen, method, ring, rng=0) / unit
+
+    assert_allclose(analysis(unit), analysis(1.0), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize(("anomaly", "coefficient"), [(1e15, 1e15), (1e300, 1e-300)])
+def test_a_schur_update_that_would_overflow_in_float32_is_refused(anomaly, coefficient):
+    ensemble = np.float32([[-1e10], [1e10]])
+    with pytest.raises(ValueError, match="may overflow float32"):
+        kernels.schur_update(ensemble, [[-anomaly], [anomaly]], [[coefficient]] * 2, weights(1, 1))

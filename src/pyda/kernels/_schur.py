@@ -14,6 +14,8 @@ from pyda.kernels._threads import get_threads
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_FLOAT32_SHARE = float(np.finfo(np.float32).max) / float(np.finfo(float).max)
+
 
 def schur_products(anomalies: ArrayLike, weights: Block) -> "csr_array":
     """Return ``weights * (anomalies.T @ anomalies)``, computed only where there is a weight.
@@ -91,7 +93,12 @@ def schur_update(
     u = _by_observation("coefficients", coefficients, members)
     if y.shape != u.shape:
         raise ValueError(f"coefficients has {u.shape[1]} columns, but anomalies has {y.shape[1]}")
-    growth = 4 * members * (1 + _largest(y) * y.size) * (1 + _largest(u))
+    covariance, coefficient = _largest(y) * y.size, _largest(u)
+    growth = 4 * members * (1 + covariance) * (1 + coefficient)
+    if states.dtype == np.float32:
+        # The factors, which have the values' units and their inverse, are held in float64. Only
+        # their product must fit in float32.
+        growth = max(4 * members * (1 + covariance * coefficient), growth * _FLOAT32_SHARE)
     return sweep("schur_update", (y, u), growth, states, weights, sites, out)
 
 
