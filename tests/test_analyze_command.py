@@ -255,7 +255,9 @@ def test_memory_is_in_proportion_to_the_ensemble_and_within_the_estimate(monkeyp
     grid = {"lat": np.linspace(40, 50, 200), "lon": np.linspace(-6, 6, 200)}
     prior, seen = xr.Dataset({"t": (("member", "lat", "lon"), values)}, grid), table(40_000)
     estimates = []
-    monkeypatch.setattr("pyda.io._job.require_memory", lambda size, *_: estimates.append(size))
+    monkeypatch.setattr(
+        "pyda.io._gridded._job.require_memory", lambda size, *_: estimates.append(size)
+    )
     tracemalloc.start()
     pyda.io.analyze(prior, seen, pyda.ETKF())
     peak = tracemalloc.get_traced_memory()[1]

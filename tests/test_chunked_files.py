@@ -215,7 +215,7 @@ def test_the_refusal_for_lack_of_memory_names_the_flag(monkeypatch):
 
 @pytest.mark.parametrize("on_cluster", [False, True])
 def test_a_failure_in_mid_write_leaves_the_earlier_result(request, monkeypatch, on_cluster):
-    from pyda.io._chunked_analysis import _File
+    from pyda.io._gridded._chunked_analysis import _File
 
     pyda.io.analyze(forecast(), table()).write("out/a.nc")
     before = {path: path.read_bytes() for path in Path("out").iterdir()}

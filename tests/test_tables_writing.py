@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pyda.io import read_observations
-from pyda.io._tables import write_table
+from pyda.io._tables._writing import write_table
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", "  =1", "\tx", "-2+3", '=HYPERLINK("a","b")', "'=1"]
 HARMLESS = ["007", "-12.5", "NA", "a,b", 'a"b', "a\nb", "#12", "Zürich", "東京", "O'Hare", ""]

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 import pyda
-from pyda.io import _rows
-from pyda.io._job import Job
-from pyda.io._layout import Layout
-from pyda.io._parts import opened
+from pyda.io._gridded import _rows
+from pyda.io._gridded._job import Job
+from pyda.io._gridded._layout import Layout
+from pyda.io._gridded._parts import opened
 
 from ..cases import Race, memory, timing
 

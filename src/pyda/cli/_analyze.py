@@ -13,8 +13,8 @@ from typing import Any
 
 import pyda
 from pyda.cli import _workers
-from pyda.io._analyze import DEFAULT_CHUNK_SIZE, DEFAULT_CUTOFF, input_paths
-from pyda.io._output import Destination
+from pyda.io._gridded._analyze import DEFAULT_CHUNK_SIZE, DEFAULT_CUTOFF, input_paths
+from pyda.io._gridded._output import Destination
 
 _METHODS = {
     method.__name__.lower(): method

@@ -8,7 +8,6 @@ from typing import TextIO
 from pyda import _files
 from pyda.experiments._runs._compare import frame, group, text
 from pyda.experiments._runs._stored import find_runs
-from pyda.io._tables import write_table
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -36,6 +35,8 @@ def run(options: Namespace) -> int:
             show(f"{stored.folder}: {stored.status}. {stored.message}", sys.stderr)
     if options.output:
         with _files.atomic(options.output) as (draft,):
+            from pyda.io._tables._writing import write_table  # which imports pandas
+
             write_table(frame(groups), draft)
     return 0
 

@@ -11,8 +11,8 @@ from pyda._checks import Array
 from pyda.covariance import CovarianceLike
 from pyda.experiments._runs._inputs import Inputs
 from pyda.experiments._runs._table import Table, unknown
-from pyda.io._decoding import read_utf8
 from pyda.io._netcdf import is_netcdf, open_raw, unpack
+from pyda.io._tables._decoding import read_utf8
 from pyda.localization import Cartesian, Locations, Spherical
 from pyda.models import BalancedCovariance
 from pyda.spatial_covariance import StaticCovariance

@@ -10,7 +10,7 @@ from pyda._checks import Array
 from pyda.experiments._runs._inputs import Inputs
 from pyda.experiments._runs._series import READING, by_time, reading_options, seconds_since_epoch
 from pyda.experiments._runs._table import Table
-from pyda.io._tables import read_observations
+from pyda.io._tables._read import read_observations
 from pyda.models import ShallowWater, Stations
 from pyda.observations import Observation
 

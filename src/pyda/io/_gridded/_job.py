@@ -10,11 +10,11 @@ import numpy as np
 
 from pyda._checks import Array, Indices, Seed
 from pyda._memory import require_memory
-from pyda.io import _datasets, _screening, _values
-from pyda.io._datasets import Values
-from pyda.io._layout import Layout
-from pyda.io._matching import Fate, match
-from pyda.io._update import Static, inflation_factor, moments, predict, update
+from pyda.io._gridded import _datasets, _screening, _values
+from pyda.io._gridded._datasets import Values
+from pyda.io._gridded._layout import Layout
+from pyda.io._gridded._matching import Fate, match
+from pyda.io._gridded._update import Static, inflation_factor, moments, predict, update
 from pyda.localization import Spherical
 from pyda.methods._sequential import Sequential
 from pyda.methods.var3d import _affordable

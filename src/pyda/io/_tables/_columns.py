@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 
-from pyda.io._cells import Column, key, words
+from pyda.io._tables._cells import Column, key, words
 
 _SPELLED = {
     "lat": "lat latitude lats latitudes stationlatitude stationlat stnlat obslat slat navlat "

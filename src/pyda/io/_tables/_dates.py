@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pyda._extras import require
-from pyda.io._cells import Cells, Column, Rows, by_shape, distinct, key, objects
-from pyda.io._columns import CLOCK
-from pyda.io._numbers import Missing
+from pyda.io._tables._cells import Cells, Column, Rows, by_shape, distinct, key, objects
+from pyda.io._tables._columns import CLOCK
+from pyda.io._tables._numbers import Missing
 
 Times = NDArray[np.datetime64]
 

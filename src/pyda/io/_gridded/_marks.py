@@ -20,7 +20,7 @@ class Extremes(NamedTuple):
 
 def extremes(members: NDArray[np.floating[Any]]) -> Extremes:
     """Return what `find` needs to know of some entries, shape (members, n)."""
-    from pyda.io._numbers import Missing  # which imports pandas
+    from pyda.io._tables._numbers import Missing  # which imports pandas
 
     ends, suspects = _ends(members[0]), {}
     for extreme in ends[Missing.including(()).usual(ends)].tolist():

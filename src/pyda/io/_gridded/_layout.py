@@ -15,12 +15,12 @@ import numpy as np
 
 from pyda._checks import Array, Mask
 from pyda._interpolation import bilinear
-from pyda.io import _coordinates
-from pyda.io._coordinates import horizontal
-from pyda.io._curvilinear import curvilinear
+from pyda.io._gridded import _coordinates
+from pyda.io._gridded._coordinates import horizontal
+from pyda.io._gridded._curvilinear import curvilinear
+from pyda.io._gridded._parts import Source
+from pyda.io._gridded._times import Times
 from pyda.io._netcdf import unpack
-from pyda.io._parts import Source
-from pyda.io._times import Times
 from pyda.localization import Spherical
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from pyda._checks import Array, Indices, Mask
 from pyda._interpolation import bracket
-from pyda.io._coordinates import is_wind
-from pyda.io._layout import Field, Layout
+from pyda.io._gridded._coordinates import is_wind
+from pyda.io._gridded._layout import Field, Layout
 
 if TYPE_CHECKING:
     import pandas as pd

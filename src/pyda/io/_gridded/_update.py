@@ -11,8 +11,8 @@ import numpy as np
 
 from pyda import _assimilate, _checks
 from pyda._checks import Array, Seed
-from pyda.io._layout import Layout
-from pyda.io._values import States
+from pyda.io._gridded._layout import Layout
+from pyda.io._gridded._values import States
 from pyda.methods._sequential import Sequential
 from pyda.methods.inflation import schemes
 from pyda.methods.var3d import Var3D

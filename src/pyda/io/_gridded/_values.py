@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyda._checks import Indices
-from pyda.io._layout import Layout
-from pyda.io._marks import undeclared
+from pyda.io._gridded._layout import Layout
+from pyda.io._gridded._marks import undeclared
+from pyda.io._gridded._parts import Source
 from pyda.io._netcdf import unpack
-from pyda.io._parts import Source
 
 if TYPE_CHECKING:
     import xarray as xr

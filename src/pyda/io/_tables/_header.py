@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from pyda.io._cells import Column
-from pyda.io._numbers import Missing, is_number
+from pyda.io._tables._cells import Column
+from pyda.io._tables._numbers import Missing, is_number
 
 # Not a spreadsheet's #N/A, which may well be a row's first cell, nor a quoted "#12" that
 # has other cells after it.

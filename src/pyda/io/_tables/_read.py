@@ -1,4 +1,4 @@
-"""Reading users' tables of observations, and writing tables."""
+"""Reading users' tables of observations."""
 
 from __future__ import annotations
 
@@ -77,7 +77,7 @@ def read_observations(
     require("pandas", "io")
     import pandas as pd
 
-    from pyda.io import _assembly, _columns, _numbers, _records, _text
+    from pyda.io._tables import _assembly, _columns, _numbers, _records, _text
 
     _check_options(error, date_order, decimal)
     chosen = _columns.check_choices(columns or {})
@@ -116,14 +116,3 @@ def _check_options(error: float | None, date_order: str | None, decimal: str | N
         raise ValueError(f"--date-order must be dmy or mdy, not {date_order!r}")
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}")
-
-
-def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write UTF-8 CSV in which text stays text: a formula gets an apostrophe before it.
-
-    Floats have 15 significant digits, times are ISO 8601 in UTC, and what is missing is blank.
-    """
-    from pyda.io._writing import csv_chunks
-
-    with Path(path).open("wb") as file:
-        file.writelines(csv_chunks(frame))

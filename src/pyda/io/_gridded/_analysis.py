@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyda import _files
-from pyda.io._datasets import joined
-from pyda.io._output import Destination, failure, write_netcdf
-from pyda.io._tables import write_table
+from pyda.io._gridded._datasets import joined
+from pyda.io._gridded._output import Destination, failure, write_netcdf
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -110,6 +109,8 @@ class Analysis:
         try:
             with _files.atomic(*where.paths) as drafts:
                 self._write_fields(datasets, drafts[:-1], formats)
+                from pyda.io._tables._writing import write_table  # which imports pandas
+
                 write_table(self.observations, drafts[-1])
         except (OSError, RuntimeError) as error:
             raise failure(error, where.fields[0]) from error

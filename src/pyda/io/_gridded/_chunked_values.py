@@ -13,10 +13,10 @@ from pyda import kernels
 from pyda._checks import Array, Indices, Mask
 from pyda._chunked._graph import Graph, block, rechunk
 from pyda._chunked._observe import Predicted
-from pyda.io import _marks
-from pyda.io._layout import Field
-from pyda.io._tiles import Positions, Tiling
-from pyda.io._values import States, as_floats
+from pyda.io._gridded import _marks
+from pyda.io._gridded._layout import Field
+from pyda.io._gridded._tiles import Positions, Tiling
+from pyda.io._gridded._values import States, as_floats
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,8 +1,10 @@
 """CSV from whole columns at a time, several times faster than formatting cell by cell."""
 
+import os
 import re
 from collections.abc import Iterator
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,7 +21,16 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^[\s#%!/]|\s$')
 _PLAIN = re.compile(r"(?:[^\W_][\w.:+ -]*+(?<! )\0|\0)*+")
 
 
-def csv_chunks(frame: pd.DataFrame) -> Iterator[bytes]:
+def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write UTF-8 CSV in which text stays text: a formula gets an apostrophe before it.
+
+    Floats have 15 significant digits, times are ISO 8601 in UTC, and what is missing is blank.
+    """
+    with Path(path).open("wb") as file:
+        file.writelines(_chunks(frame))
+
+
+def _chunks(frame: pd.DataFrame) -> Iterator[bytes]:
     """Yield the header and then the rows of `frame`, as UTF-8."""
     yield (",".join(_escaped(str(name)) for name in frame.columns) + "\n").encode()
     starts = range(0, len(frame), _ROWS_AT_ONCE)

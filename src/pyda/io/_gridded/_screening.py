@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyda._checks import Array
-from pyda.io._layout import Field, Layout
-from pyda.io._matching import Fate, Matched
-from pyda.io._values import States
+from pyda.io._gridded._layout import Field, Layout
+from pyda.io._gridded._matching import Fate, Matched
+from pyda.io._gridded._values import States
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pyda.io._layout import Field, Layout, is_packed
-from pyda.io._values import RANGES, as_floats
+from pyda.io._gridded._layout import Field, Layout, is_packed
+from pyda.io._gridded._values import RANGES, as_floats
 
 if TYPE_CHECKING:
     import xarray as xr

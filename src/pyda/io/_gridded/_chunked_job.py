@@ -17,11 +17,11 @@ from pyda._chunked._observe import groups
 from pyda._chunked._places import LazyLocations
 from pyda._chunked._stream import cluster, stream
 from pyda._memory import require_memory
-from pyda.io import _chunked_values, _datasets, _marks, _values
-from pyda.io._chunked_values import STATISTICS, Outcome, Tally
-from pyda.io._job import PER_ROW, Job
-from pyda.io._layout import Field, Layout
-from pyda.io._tiles import Tile, Tiling
+from pyda.io._gridded import _chunked_values, _datasets, _marks, _values
+from pyda.io._gridded._chunked_values import STATISTICS, Outcome, Tally
+from pyda.io._gridded._job import PER_ROW, Job
+from pyda.io._gridded._layout import Field, Layout
+from pyda.io._gridded._tiles import Tile, Tiling
 from pyda.localization import Spherical
 from pyda.methods._sequential import Sequential
 from pyda.observations import Observation, gather

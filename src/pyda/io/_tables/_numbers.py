@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from pyda.io._cells import Column, Rows, by_shape, distinct, objects
+from pyda.io._tables._cells import Column, Rows, by_shape, distinct, objects
 
 _ABSENT = "NA N/A N.A. NaN -NaN NaT <NA> null None nil missing M MM nd n.d. - -- --- – — . ? / \\N"
 _ERRORS = "#N/A #NA #NV #VALUE! #DIV/0! #NUM! #REF! #NULL! inf -inf +inf infinity -infinity"

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyda import _checks
 from pyda._checks import Array, Indices
-from pyda.io._layout import Layout
+from pyda.io._gridded._layout import Layout
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyda._extras import require
-from pyda.io import _datasets
-from pyda.io._analysis import Analysis, Origin
-from pyda.io._as_stored import respell_times
-from pyda.io._chunked_job import ChunkedJob
-from pyda.io._chunked_values import STATISTICS, Outcome, Tally, piece
-from pyda.io._output import prepared
-from pyda.io._tiles import Tile
+from pyda.io._gridded import _datasets
+from pyda.io._gridded._analysis import Analysis, Origin
+from pyda.io._gridded._as_stored import respell_times
+from pyda.io._gridded._chunked_job import ChunkedJob
+from pyda.io._gridded._chunked_values import STATISTICS, Outcome, Tally, piece
+from pyda.io._gridded._output import prepared
+from pyda.io._gridded._tiles import Tile
 
 if TYPE_CHECKING:
     import pandas as pd

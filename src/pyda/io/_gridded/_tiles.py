@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pyda._checks import Array, Indices, Mask
-from pyda.io._layout import Field, Layout
+from pyda.io._gridded._layout import Field, Layout
 from pyda.localization import Spherical
 
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from pyda._checks import Mask
 from pyda._extras import require
-from pyda.io import _coordinates
+from pyda.io._gridded import _coordinates
+from pyda.io._gridded._times import Times
 from pyda.io._netcdf import open_raw, unpack
-from pyda.io._times import Times
 
 if TYPE_CHECKING:
     import xarray as xr

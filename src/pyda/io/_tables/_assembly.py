@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pyda.io._cells import Cells, Column, Rows, Source, distinct, key, objects, words
-from pyda.io._columns import HECTOPASCALS, SPELLINGS, Observed, assign, check_error_column
-from pyda.io._dates import read_times
-from pyda.io._numbers import Missing, read_numbers
+from pyda.io._tables._cells import Cells, Column, Rows, Source, distinct, key, objects, words
+from pyda.io._tables._columns import HECTOPASCALS, SPELLINGS, Observed, assign, check_error_column
+from pyda.io._tables._dates import read_times
+from pyda.io._tables._numbers import Missing, read_numbers
 
 Floats = NDArray[np.float64]
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyda import _files
 from pyda._extras import require
-from pyda.io._as_stored import decoded_times, in_stored_order, respell_times
+from pyda.io._gridded._as_stored import decoded_times, in_stored_order, respell_times
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pyda.io._cells import Cells, Column, Rows, Source, distinct
 from pyda.io._netcdf import unpack
-from pyda.io._numbers import is_number
+from pyda.io._tables._cells import Cells, Column, Rows, Source, distinct
+from pyda.io._tables._numbers import is_number
 
 if TYPE_CHECKING:
     import xarray as xr

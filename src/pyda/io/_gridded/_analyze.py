@@ -13,15 +13,15 @@ from pyda import _checks
 from pyda._assimilate import _check_method
 from pyda._checks import Seed
 from pyda._extras import require
-from pyda.io import _rows
-from pyda.io._analysis import Analysis, Origin
-from pyda.io._job import Job, require_room
-from pyda.io._layout import Layout
-from pyda.io._output import FORMAT_VERSION, format_of
-from pyda.io._parts import Choices, Part, as_parts, opened
-from pyda.io._rows import Observed, PerField
-from pyda.io._tables import read_observations
-from pyda.io._update import Static
+from pyda.io._gridded import _rows
+from pyda.io._gridded._analysis import Analysis, Origin
+from pyda.io._gridded._job import Job, require_room
+from pyda.io._gridded._layout import Layout
+from pyda.io._gridded._output import FORMAT_VERSION, format_of
+from pyda.io._gridded._parts import Choices, Part, as_parts, opened
+from pyda.io._gridded._rows import Observed, PerField
+from pyda.io._gridded._update import Static
+from pyda.io._tables._read import read_observations
 from pyda.localization import GaspariCohn
 from pyda.methods._method import Method
 from pyda.methods._sequential import Sequential
@@ -167,8 +167,8 @@ def analyze(
         _rows.convert(table, layout, field_of, error, scale, offset)
         screening = chosen, static, withhold, _checks.flag("check_units", check_units)
         if size:
-            from pyda.io._chunked_analysis import ChunkedAnalysis
-            from pyda.io._chunked_job import ChunkedJob
+            from pyda.io._gridded._chunked_analysis import ChunkedAnalysis
+            from pyda.io._gridded._chunked_job import ChunkedJob
 
             job: Any = ChunkedJob(layout, table, field_of, window, size)
             job.screen(*screening)
@@ -227,7 +227,7 @@ def _require_room(layout: Layout, rows: int, chunk_size: int | None) -> None:
     if chunk_size is None:
         require_room(layout, rows)
     else:
-        from pyda.io import _chunked_job
+        from pyda.io._gridded import _chunked_job
 
         _chunked_job.require_room(layout, rows, chunk_size)
 
