@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
@@ -13,17 +13,17 @@ from typing import Any, Literal, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda import _checks, kernels
-from pyda._calls import ModelError, call_model
+from pyda import _arguments, _checks, kernels
+from pyda._calls import call_model
 from pyda._checkpoint import opened
 from pyda._checks import Array, Seed
 from pyda._chunked import dask_array
 from pyda._chunked._places import LazyLocations
 from pyda._cycling import Books, cycle
 from pyda._executor import OnExecutor
-from pyda._fingerprint import fingerprint
+from pyda._fingerprint import run_identity
 from pyda._land import Land
-from pyda._operators import Function
+from pyda._progress import progress_bar
 from pyda._status import Iteration
 from pyda._tasks import as_executor
 from pyda.innovations import DivergenceWarning, divergence
@@ -33,7 +33,7 @@ from pyda.methods._method import Method, combine
 from pyda.methods._room import require_room
 from pyda.methods._window import Window
 from pyda.observations import Observation, check_locations, gather
-from pyda.problem import Gaussian, Prior, Problem, as_ensemble, as_observations
+from pyda.problem import Gaussian, Problem, as_ensemble, as_observations
 from pyda.result import Result
 
 
@@ -111,7 +111,7 @@ def assimilate(
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a pyda.Problem, not {type(problem).__name__}")
     _check_method(method)
-    seeded, rng = rng is not None, _own_stream(rng)
+    seeded, rng = rng is not None, _arguments.own_stream(rng)
     if checkpoint is not None and keep_ensembles:
         raise ValueError("keep_ensembles holds the whole run in memory, and cannot be checkpointed")
     if callback is not None and not callable(callback):
@@ -123,9 +123,10 @@ def assimilate(
     whole = whole_window(reduced)
     whole.n, whole.kept, whole.on_iteration = problem.n, land.kept if land else None, callback
     executor = as_executor(executor)
-    if spread := None if executor is None else OnExecutor(problem.model, executor):
-        whole.model = land.model(spread) if land else spread
-    whole.derivatives, whole.may_drop = whole.model, _may_drop(on_failure, problem.model)
+    on_executor = None if executor is None else OnExecutor(problem.model, executor)
+    if on_executor:
+        whole.model = land.model(on_executor) if land else on_executor
+    whole.derivatives, whole.may_drop = whole.model, _arguments.may_drop(on_failure, problem.model)
     whole.keep_ensembles = _checks.flag("keep_ensembles", keep_ensembles)
     if not getattr(problem.model, "_pure", False):
         whole.model = partial(call_outside_hold, partial(call_model, whole.model))
@@ -134,24 +135,24 @@ def assimilate(
     )
     method._check(whole, prior)
     require_room(method, whole, prior, streamed=checkpoint is not None)
-    _probe_operators(reduced.observations, prior)
+    _arguments.probe_operators(reduced.observations, prior)
 
     restore = land.restore if land else np.asarray
     with contextlib.ExitStack() as stack:
         books = Books()
         if checkpoint is not None:
             seed = rng.bit_generator.state if seeded else None
-            identity = _identity(problem, method, seed, whole.may_drop)
+            identity = run_identity(problem, method, seed, whole.may_drop)
             books = stored = stack.enter_context(opened(Path(checkpoint), identity, problem.n))
             whole.model = stored.remembering(whole.model)
         stack.enter_context(kernels.serial_blas())
-        show = stack.enter_context(_progress_bar(whole.times, progress))
-        whole.on_forecast = spread.warning_before(show) if spread else show
+        show = stack.enter_context(progress_bar(whole.times, progress))
+        whole.on_forecast = on_executor.warning_before(show) if on_executor else show
         end = cycle(method, whole, prior, reduced._dropped, restore, books, rng)
         total, innovations = books.total()
 
-    if spread:
-        spread.warn()
+    if on_executor:
+        on_executor.warn()
     outcome = combine(total.outcomes, method._steps)
     warning = "" if method._recovered(outcome) else divergence(problem.times, innovations.chi2)
     if warning:
@@ -217,12 +218,12 @@ def analyze(
     array([ 2., 12.])
     """
     _check_method(method)
-    rng = _own_stream(rng)
+    rng = _arguments.own_stream(rng)
     if (lazy := dask_array(ensemble)) is not None:
         return _analyze_chunked(lazy, observation, method, locations, rng)
     given = as_ensemble("ensemble", ensemble)
     observations = as_observations("observation", observation, given.shape[1])
-    times = [_one_time(observations)]
+    times = [_arguments.one_time(observations)]
     forecast, n = given if method._takes_float32 else np.asarray(given, float), given.shape[1]
     check_locations(locations, n, "entries in the state")
     if land := Land.of(forecast):
@@ -249,58 +250,17 @@ def _analyze_chunked(
 
     chunks = _graph.Chunks(ensemble)
     observations = as_observations("observation", observation, chunks.n)
-    batch = gather(_one_time(observations), observations)
+    batch = gather(_arguments.one_time(observations), observations)
     if not isinstance(locations, LazyLocations):
         check_locations(locations, chunks.n, "entries in the state")
     with kernels.serial_blas():
         return _analyze.analyze(chunks, batch, method, locations, rng)
 
 
-def _one_time(observations: Sequence[Observation]) -> float:
-    times = sorted({item.time for item in observations if item.time is not None}) or [0.0]
-    if not math.isclose(times[0], times[-1], rel_tol=1e-14):
-        raise ValueError(
-            f"observation holds times from {times[0]} to {times[-1]}, but analyze takes one time; "
-            "assimilate takes several"
-        )
-    return times[0]
-
-
 def whole_window(problem: Problem) -> Window:
     """Return all of the problem's times as one window."""
     times, errors = problem.times.tolist(), problem._model_errors
     return Window(problem.model, times, problem._batches, errors, problem.n, problem.locations)
-
-
-def _may_drop(on_failure: str | None, model: object) -> bool:
-    choice = getattr(model, "on_failure", "stop") if on_failure is None else on_failure
-    if choice not in {"stop", "drop"}:
-        raise ValueError(f"on_failure must be 'stop' or 'drop', not {choice!r}")
-    return choice == "drop"
-
-
-def _identity(problem: Problem, method: Method, seed: object, may_drop: bool) -> dict[str, str]:
-    """Return a digest of each thing that decides the result, under the name that users know."""
-    parts = {
-        "model": problem.model,
-        "prior": (problem.start, problem.prior),
-        "observations": problem.observations,
-        "model_error": problem._model_errors,
-        "locations": problem.locations,
-        "method": method,
-        "rng": seed,
-        "on_failure": may_drop,
-    }
-    return {name: fingerprint(part) for name, part in parts.items()}
-
-
-def _own_stream(rng: Seed) -> np.random.Generator:
-    """Return a generator seeded from `rng`.
-
-    Users often make their ensemble from the seed that they pass. Drawn from it directly, the
-    observations' perturbations would be those very members, and the spread would be wrong.
-    """
-    return np.random.default_rng(_checks.generator(rng).integers(2**63, size=2))
 
 
 def _no_model(states: Array, t0: float, t1: float) -> NoReturn:  # noqa: ARG001
@@ -312,40 +272,3 @@ def _check_method(method: object) -> None:
         raise TypeError(f"method must be an instance: write {method.__name__}(), with brackets")
     if not isinstance(method, Method):
         raise TypeError(f"method must be one of pyda's, such as pyda.ETKF(), not {method!r}")
-
-
-def _probe_operators(observations: Sequence[Observation], prior: Prior) -> None:
-    """Call each function once, so that a wrong shape shows before the model has run."""
-    states = np.tile(prior.mean, (2, 1)) if isinstance(prior, Gaussian) else prior[:2]
-    probed = set()
-    for index, observation in enumerate(observations):
-        operator, key = observation._operator, (id(observation.operator), observation.values.size)
-        if isinstance(operator, Function) and key not in probed:
-            probed.add(key)
-            try:
-                with np.errstate(all="ignore"):
-                    operator(states)
-            except ModelError as error:
-                # The prior need not lie in the domain of an operator meant for a later time, but
-                # these two faults do not depend on the state.
-                if isinstance(error.__cause__, IndexError | TypeError):
-                    raise ValueError(f"observations[{index}].operator: {error}") from error
-            except ValueError as error:
-                raise ValueError(f"observations[{index}].operator: {error}") from None
-
-
-@contextlib.contextmanager
-def _progress_bar(times: list[float], wanted: bool) -> Iterator[Callable[[float], None] | None]:
-    """Yield a function that shows which time the model has reached."""
-    if not _checks.flag("progress", wanted):
-        yield None
-        return
-    from tqdm import tqdm
-
-    position = {time: index for index, time in enumerate(times)}
-    with tqdm(total=len(times) - 1, unit="interval", disable=None, leave=False, miniters=0) as bar:
-
-        def show(time: float) -> None:
-            bar.update(max(position[time] - bar.n, 0))
-
-        yield show

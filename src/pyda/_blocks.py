@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from pyda._calls import CannotRunError, ModelError, Share, call_model, current_share
 from pyda._checks import Array, real_array
-from pyda._tasks import Parcel, Raised
+from pyda._parcel import Parcel
+from pyda._tasks import Raised
 from pyda.kernels._arrays import result_type
 from pyda.kernels._threads import one_thread
 from pyda.models import ShallowWater

@@ -12,7 +12,8 @@ import numpy as np
 from pyda._blocks import Block, Call, Outcome, joined, run_block, share_a_buffer
 from pyda._calls import CannotRunError
 from pyda._checks import Array
-from pyda._tasks import Parcel, Prepared, Tasks
+from pyda._parcel import Parcel
+from pyda._tasks import Prepared, Tasks
 from pyda.kernels import serial_blas
 from pyda.models import Command, Lorenz63, Lorenz96, ShallowWater
 from pyda.models._per_member import PerMember

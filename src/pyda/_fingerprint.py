@@ -12,9 +12,26 @@ import numpy as np
 
 from pyda.covariance import Covariance
 from pyda.localization import Locations
+from pyda.methods._method import Method
+from pyda.problem import Problem
 
 # Settings of a model that say how it is run, and do not change its results.
 _INCIDENTAL = {"workers", "timeout", "retries", "folder"}
+
+
+def run_identity(problem: Problem, method: Method, seed: object, may_drop: bool) -> dict[str, str]:
+    """Return a digest of each thing that decides the result, under the name that users know."""
+    parts = {
+        "model": problem.model,
+        "prior": (problem.start, problem.prior),
+        "observations": problem.observations,
+        "model_error": problem._model_errors,
+        "locations": problem.locations,
+        "method": method,
+        "rng": seed,
+        "on_failure": may_drop,
+    }
+    return {name: fingerprint(part) for name, part in parts.items()}
 
 
 def fingerprint(value: object) -> str:

@@ -10,14 +10,9 @@ from numpy.typing import ArrayLike
 from pyda import _checks
 from pyda._calls import require_finite
 from pyda._checks import Array, Indices, Mask
+from pyda._composite_covariance import block_diagonal
 from pyda._operators import Function, Operator, OperatorLike, Selection, as_operator
-from pyda.covariance import (
-    Covariance,
-    CovarianceLike,
-    DiagonalCovariance,
-    as_covariance,
-    block_diagonal,
-)
+from pyda.covariance import Covariance, CovarianceLike, DiagonalCovariance, as_covariance
 from pyda.localization._locations import Locations, require_locations
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from pyda import kernels
 from pyda._checks import Array
+from pyda._sparse_covariance import LocalizedCovariance
 from pyda.covariance import Covariance
 from pyda.methods._placement import Placement
-from pyda.spatial_covariance import LocalizedCovariance
 
 
 class SampleCovariance:

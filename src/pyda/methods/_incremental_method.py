@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from pyda import _checks
 from pyda._checks import Array
+from pyda._sparse_covariance import LocalizedCovariance
 from pyda.methods._background import Background, Term, covariance_of
 from pyda.methods._control import ControlSolver
 from pyda.methods._cost import Cost, Iterate
@@ -25,7 +26,6 @@ from pyda.methods._square_root import root_of
 from pyda.methods._subspace import Subspace
 from pyda.methods._window import Window
 from pyda.problem import Gaussian, Prior
-from pyda.spatial_covariance import LocalizedCovariance
 
 # Up to this many entries, solves are taken to rounding and the posterior is found exactly.
 _SMALL = 200

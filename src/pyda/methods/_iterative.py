@@ -6,7 +6,7 @@ from numpy.random import Generator
 
 from pyda import _checks, kernels
 from pyda._checks import Array
-from pyda.covariance import scaled
+from pyda._composite_covariance import scaled
 from pyda.methods._cost import Cost, Iterate
 from pyda.methods._method import Estimate, Method, Outcome
 from pyda.methods._search import Search, Solver

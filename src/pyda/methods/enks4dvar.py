@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from pyda import _checks, kernels
 from pyda._checks import Array
+from pyda._sparse_covariance import LocalizedCovariance
 from pyda.localization import Taper
 from pyda.methods._cost import Cost
 from pyda.methods._growing import descend_or_regrow
@@ -24,7 +25,6 @@ from pyda.methods._window import Window
 from pyda.methods.filters import EnKS
 from pyda.optimize import FixedDamping, LevenbergMarquardt, Rule
 from pyda.problem import Gaussian, Prior
-from pyda.spatial_covariance import LocalizedCovariance
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,11 +5,10 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
-from numbers import Real
 from pathlib import Path
 from typing import Any, ClassVar, Literal, TypeAlias
 
@@ -24,6 +23,7 @@ from pyda.kernels._threads import _CPUS, in_task
 from pyda.localization import Locations
 from pyda.models import _command_processes as processes
 from pyda.models._command_formats import FORMATS, read_result
+from pyda.models._command_settings import as_folder, as_sources, as_variables, as_words
 
 _Name: TypeAlias = str | os.PathLike[str]
 
@@ -92,18 +92,18 @@ class Command:
 
     def __post_init__(self) -> None:
         self._check_settings()
-        arguments = _words("arguments", self.arguments, "['./model', '{input}', '{output}']")
+        arguments = as_words("arguments", self.arguments, "['./model', '{input}', '{output}']")
         if not arguments or not arguments[0]:
             raise ValueError("arguments must begin with the program to run")
-        files = _words("files", self.files, "['model.nml']")
+        files = as_words("files", self.files, "['model.nml']")
         taken = {processes.STDOUT, processes.STDERR, *self._file_names}
-        sources, env = _sources(files, taken), _variables(self.env)
+        sources, env = as_sources(files, taken), as_variables(self.env)
         copied = {source.name: source for source in sources}
         settled = {
             "arguments": arguments,
             "files": files,
             "env": env,
-            "folder": _folder(self.folder),
+            "folder": as_folder(self.folder),
             "_sources": sources,
             "_located": processes.located(arguments, copied, (env or {}).get("PATH")),
         }
@@ -165,7 +165,7 @@ class Command:
         return final.reshape(initial.shape)
 
     def _run_all(self, batch: Array, span: tuple[float, float]) -> list[NDArray[Any] | str]:
-        running = processes.Processes(processes.environment(_variables(self.env)), self.timeout)
+        running = processes.Processes(processes.environment(as_variables(self.env)), self.timeout)
         share = current_share.get() or Share(0)
         share.on_stop(running.stop)
         run = partial(self._run, running, span, share.first)
@@ -247,55 +247,3 @@ def _cannot_run(program: str, error: OSError) -> CannotRunError:
     failure = CannotRunError(f"could not run {program}: {error}{hint}")
     failure.errno = error.errno
     return failure
-
-
-def _word(name: str, value: object) -> str:
-    if isinstance(value, bool) or not isinstance(value, str | os.PathLike | Real):
-        raise TypeError(f"{name} must be a string, a path or a number, not {value!r}")
-    word = os.fspath(value) if isinstance(value, os.PathLike) else str(value)
-    if "\0" in word:
-        raise ValueError(f"{name} holds a null character")
-    return word
-
-
-def _words(name: str, values: object, example: str) -> tuple[str, ...]:
-    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
-        why = ": no shell is there to split it" if name == "arguments" else ""
-        raise TypeError(f"{name} must be a list such as {example}, not {values!r}{why}")
-    return tuple(_word(f"{name}[{index}]", value) for index, value in enumerate(values))
-
-
-def _variables(env: object) -> dict[str, str] | None:
-    if env is None:
-        return None
-    if not isinstance(env, Mapping):
-        raise TypeError(f"env must be a dict of environment variables, not {env!r}")
-    for name in env:
-        if not isinstance(name, str) or not re.fullmatch(r"[^=\0]+", name):
-            raise ValueError(f"env has the key {name!r}, which cannot name a variable")
-    return {name: _word(f"env[{name!r}]", value) for name, value in env.items()}
-
-
-def _folder(folder: object) -> Path | None:
-    if folder is None:
-        return None
-    if not isinstance(folder, str | os.PathLike):
-        raise TypeError(f"folder must be a path, not {folder!r}")
-    path = Path(folder).expanduser().absolute()
-    if path.exists() and not path.is_dir():
-        raise NotADirectoryError(f"folder is {path}, which is a file")
-    return path
-
-
-def _sources(files: Sequence[str], taken: set[str]) -> tuple[Path, ...]:
-    sources = tuple(Path(name).expanduser().absolute() for name in files)
-    for index, source in enumerate(sources):
-        if not source.exists():
-            raise FileNotFoundError(f"files[{index}] is {source}, which does not exist")
-        if source.name in taken:
-            raise ValueError(
-                f"files[{index}] is {source}, but a member's folder already has a "
-                f"{source.name}: rename it"
-            )
-        taken.add(source.name)
-    return sources
