@@ -256,7 +256,7 @@ def test_memory_is_in_proportion_to_the_ensemble_and_within_the_estimate(monkeyp
     prior, seen = xr.Dataset({"t": (("member", "lat", "lon"), values)}, grid), table(40_000)
     estimates = []
     monkeypatch.setattr(
-        "pyda.io._gridded._job.require_memory", lambda size, *_: estimates.append(size)
+        "pyda.io._gridded._memory_job.require_memory", lambda size, *_: estimates.append(size)
     )
     tracemalloc.start()
     pyda.io.analyze(prior, seen, pyda.ETKF())

@@ -8,8 +8,8 @@ import numpy as np
 
 import pyda
 from pyda.io._gridded import _rows
-from pyda.io._gridded._job import Job
 from pyda.io._gridded._layout import Layout
+from pyda.io._gridded._memory_job import MemoryJob
 from pyda.io._gridded._parts import opened
 
 from ..cases import Race, memory, timing
@@ -49,7 +49,7 @@ def read(folder):
     with opened([Path(folder.name, "in.nc")], None, {}, {}, single=False) as source:
         layout = Layout(source, (), None)
         table = pyda.io.read_observations(Path(folder.name, "seen.csv"))
-        job = Job(layout, table, _rows.fields_of(layout, table, None), None)
+        job = MemoryJob(layout, table, _rows.fields_of(layout, table, None), None)
         job.screen(METHOD, None, 0.0, check_units=True)
     return job
 

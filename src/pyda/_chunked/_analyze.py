@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from pyda._checks import Array
 from pyda._chunked import _global, _local
-from pyda._chunked._entries import Entries, instant
+from pyda._chunked._entries import Entries, batch_of, instant
 from pyda._chunked._graph import Chunks, Graph
 from pyda._chunked._observe import Group, Predicted, gathered, groups
 from pyda._chunked._places import LazyLocations, locate
@@ -21,7 +21,7 @@ from pyda.methods._sampling import random_rotation
 from pyda.methods._schur import SchurUpdate
 from pyda.methods.ensemble3dvar import _Ensemble3DVar
 from pyda.methods.filters import ETKF, EnKF, perturbed_update
-from pyda.observations import Batch, Observation, gather
+from pyda.observations import Batch
 
 # Predictions stay in chunks once they are more numbers than this, or this share of the ensemble.
 _MOST_GATHERED = 2**24
@@ -204,9 +204,7 @@ def _without_taper(method: ETKF | EnKF | _Ensemble3DVar) -> Method:
 def _screen(
     predicted: Predicted, values: Array, variances: Array, reject: float | None
 ) -> Screened:
-    batch = gather(0.0, [Observation(None, values, variances)])
-    assert batch is not None  # noqa: S101
-    return screen(predicted.numbers, batch, reject)
+    return screen(predicted.numbers, batch_of(values, variances), reject)
 
 
 def _verdict(screened: Screened, in_full: bool) -> tuple[bool, bool, Departure | None]:

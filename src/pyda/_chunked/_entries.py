@@ -21,7 +21,7 @@ from pyda.methods.inflation import (
     RelaxToPriorSpread,
     schemes,
 )
-from pyda.observations import Batch
+from pyda.observations import Batch, Observation, gather
 
 _NO_DRAWS = np.random.default_rng(0)  # only additive inflation would use it
 
@@ -29,6 +29,13 @@ _NO_DRAWS = np.random.default_rng(0)  # only additive inflation would use it
 def instant(n: int, batch: Batch | None = None, locations: Locations | None = None) -> Window:
     """Return the window of one time."""
     return Window(_no_model, [batch.time if batch else 0.0], [batch], [None], n, locations)
+
+
+def batch_of(values: Array, cov: Any, operator: Any = None, time: float = 0.0) -> Batch:
+    """Return the batch of some values, of which none is missing."""
+    batch = gather(time, [Observation(None, values, cov, operator)])
+    assert batch is not None  # noqa: S101
+    return batch
 
 
 def _no_model(*_: object) -> NoReturn:

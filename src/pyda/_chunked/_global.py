@@ -7,10 +7,10 @@ from numpy.random import Generator
 
 from pyda import kernels
 from pyda._checks import Array
-from pyda._chunked._entries import Entries, instant
+from pyda._chunked._entries import Entries, batch_of, instant
 from pyda._chunked._screen import Screened
 from pyda.methods._sequential import Run, Sequential
-from pyda.observations import Batch, Observation, gather
+from pyda.observations import Batch
 
 
 def transform(
@@ -22,8 +22,7 @@ def transform(
     It turns that identity into its matrix.
     """
     members, m = predicted.shape
-    direct = gather(batch.time, [Observation(None, batch.values, batch.cov, np.arange(m))])
-    assert direct is not None  # noqa: S101
+    direct = batch_of(batch.values, batch.cov, np.arange(m), batch.time)
     stand_in = np.hstack([predicted, np.eye(members)])
     run = Run(method, instant(m + members, direct), rng)
     method._update(stand_in, predicted, direct, run)
@@ -54,7 +53,7 @@ def condensed(*parts: Array) -> Array:
 
 def as_batch(rows: Array, time: float) -> tuple[Array, Batch | None]:
     """Return the predictions and the values that `whitened` rows stand for."""
-    batch = gather(time, [Observation(None, rows[:, -1], 1.0)]) if len(rows) else None
+    batch = batch_of(rows[:, -1], 1.0, time=time) if len(rows) else None
     return np.ascontiguousarray(rows[:, :-1].T), batch
 
 

@@ -3,9 +3,9 @@
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import TextIO
 
 from pyda import _files
+from pyda.cli._printing import show
 from pyda.experiments._runs._compare import frame, group, text
 from pyda.experiments._runs._stored import find_runs
 
@@ -39,12 +39,3 @@ def run(options: Namespace) -> int:
 
             write_table(frame(groups), draft)
     return 0
-
-
-def show(message: str, stream: TextIO | None = None) -> None:
-    """Print at once, in plainer signs where the stream's encoding lacks ours."""
-    encoding = (stream or sys.stdout).encoding or "utf-8"
-    if not encoding.lower().startswith("utf"):
-        plainer = message.replace("χ²", "chi2").replace("±", "+-")
-        message = plainer.encode(encoding, "replace").decode(encoding)
-    print(message, file=stream, flush=True)

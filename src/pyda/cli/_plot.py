@@ -5,7 +5,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from pyda import _extras, _files
-from pyda.cli._compare import add_runs, show
+from pyda.cli._compare import add_runs
+from pyda.cli._printing import show
 from pyda.experiments._runs._compare import group
 from pyda.experiments._runs._figure import draw
 from pyda.experiments._runs._stored import find_runs

@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 
 from pyda.cli import _workers
-from pyda.cli._compare import show
+from pyda.cli._printing import show
 from pyda.experiments._runs._compare import group, text
 from pyda.experiments._runs._execute import checked_jobs, execute_all
 

@@ -3,23 +3,18 @@
 import logging
 import multiprocessing
 import os
-import signal
-import threading
-import time
+import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, Executor
 from contextlib import ExitStack, contextmanager
-from functools import partial
-from multiprocessing.connection import Connection
 from typing import Any
 
 from pyda import _extras
+from pyda.cli._pool import Pool, follow
 from pyda.models._command_processes import _THREAD_COUNTS
 
 CONNECT_SECONDS = 5.0
-_GRACE_SECONDS = 3.0  # for a worker to end the programs that it has started
-_stopped = threading.Event()  # in a worker
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -88,45 +83,13 @@ def executor(options: Namespace) -> Iterator[Executor | None]:
         _one_thread_for_children(),
         theirs,
         ours,
-        _Pool(options.workers, context, _follow, (theirs,)) as pool,
+        Pool(options.workers, context, follow, (theirs,)) as pool,
     ):
         try:
             yield pool
         except BaseException:
             ours.close()
             raise
-
-
-class _Pool(ProcessPoolExecutor):
-    """Processes that drop their work when the command closes a line to them, or is killed."""
-
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        return super().submit(_unless_stopped, partial(fn, *args, **kwargs))
-
-
-def _unless_stopped(task: Callable[[], Any]) -> Any:
-    def interrupt(*_: object) -> None:
-        if _stopped.is_set():  # the terminal's own Ctrl-C is left to the command
-            raise KeyboardInterrupt
-
-    idle = signal.signal(signal.SIGINT, interrupt)
-    try:
-        interrupt()
-        return task()
-    finally:
-        signal.signal(signal.SIGINT, idle)
-
-
-def _follow(line: Connection) -> None:
-    def watch() -> None:
-        line.poll(None)
-        _stopped.set()
-        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
-        time.sleep(_GRACE_SECONDS)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager
@@ -141,3 +104,24 @@ def _one_thread_for_children() -> Iterator[None]:
         for name in os.environ.keys() - before.keys():
             del os.environ[name]
         os.environ.update(before)
+
+
+@contextmanager
+def cluster_faults(client: Any) -> Iterator[None]:
+    """Put what goes wrong on a cluster in the command's terms."""
+    if client is None:
+        yield
+        return
+    from distributed import KilledWorker
+
+    # It carries the observations, and Dask's advice to load them on the workers is not for users.
+    warnings.filterwarnings("ignore", "Sending large graph")
+    try:
+        yield
+    except KilledWorker as error:
+        raise MemoryError(
+            "the workers kept dying on one chunk, most likely for lack of memory: choose a smaller "
+            "--chunk-size, or fewer workers"
+        ) from error
+    except CancelledError as error:
+        raise ConnectionError(f"the cluster gave up the work: {error}") from error

@@ -11,14 +11,15 @@ from pyda._checks import Array
 from pyda.covariance import CovarianceLike
 from pyda.experiments._runs._inputs import Inputs
 from pyda.experiments._runs._table import Table, unknown
-from pyda.io._netcdf import is_netcdf, open_raw, unpack
-from pyda.io._tables._decoding import read_utf8
+from pyda.io._decoding import read_utf8
+from pyda.io._gridded._coordinates import member_dimensions
+from pyda.io._netcdf import is_netcdf, open_raw
+from pyda.io._packing import unpack
 from pyda.localization import Cartesian, Locations, Spherical
 from pyda.models import BalancedCovariance
 from pyda.spatial_covariance import StaticCovariance
 
 COVARIANCE = "std", "cov", "length_scale", "height_std"
-_MEMBER_NAMES = {"member", "members", "ensemble", "ens", "realization", "realisation", "number"}
 
 
 def array(table: Table, key: str, inputs: Inputs, *, members: bool = False) -> Array:
@@ -73,7 +74,9 @@ def _netcdf(path: Path, source: Table, *, members: bool) -> Array:
                 raise ValueError(unknown("variable", str(name), known))
             variable = dataset[name]
             if members:
-                variable = variable.transpose(_member_dim(source, variable.dims), ...)
+                variable = variable.transpose(
+                    _member_dim(source, variable.dims, member_dimensions(dataset)), ...
+                )
             values = unpack(variable).astype(float)
             parts.append(values.reshape(len(values), -1) if members else values)
     if len(parts) == 1 or members:
@@ -81,12 +84,12 @@ def _netcdf(path: Path, source: Table, *, members: bool) -> Array:
     return np.concatenate([part.ravel() for part in parts])
 
 
-def _member_dim(source: Table, dims: tuple[Any, ...]) -> str:
+def _member_dim(source: Table, dims: tuple[Any, ...], likely: list[str]) -> str:
     if "member_dim" in source:
         if (name := source.get("member_dim", str)) not in dims:
             raise ValueError(unknown("dimension", name, dims))
         return str(name)
-    usual = [str(dim) for dim in dims if dim.lower() in _MEMBER_NAMES]
+    usual = [str(dim) for dim in dims if dim in likely]
     if len(usual) != 1:
         raise ValueError(f"say with member_dim which of {', '.join(dims)} counts the members")
     return usual[0]

@@ -17,6 +17,7 @@ from pyda.experiments._runs._methods import build_method
 from pyda.experiments._runs._problem import build_problem
 from pyda.experiments._runs._stored import after_burn_in, load_run, read_record
 from pyda.experiments._runs._table import Settings, Table
+from pyda.experiments._runs._toml import read_toml
 from pyda.methods._room import require_room
 from pyda.problem import Gaussian
 
@@ -43,7 +44,7 @@ def plan(path: Path, output: Path | None, *, overwrite: bool) -> list[Job]:
         raise FileNotFoundError(f"{path} is not a file: give the experiment's TOML file")
     base = path.absolute().parent
     try:
-        content = _sweep.read_toml(path)
+        content = read_toml(path)
         runs = _sweep.expand(content)
         stated = Table("", content).get("output", str, f"{path.stem}-runs")
         digests = _check(runs, base)

@@ -14,13 +14,13 @@ from pyda._checks import Array
 from pyda.experiments._runs import _arrays
 from pyda.experiments._runs._inputs import Inputs
 from pyda.experiments._runs._table import Table, choose, unknown
+from pyda.io._decoding import read_utf8
 from pyda.io._tables._cells import Column, Rows, Source
 from pyda.io._tables._columns import named
-from pyda.io._tables._dates import read_times
-from pyda.io._tables._decoding import read_utf8
 from pyda.io._tables._header import NoHeaderError
 from pyda.io._tables._numbers import Missing, read_numbers
 from pyda.io._tables._text import text_source
+from pyda.io._tables._times import read_times
 from pyda.observations import Observation
 
 READING = "encoding", "decimal", "missing", "date_order"

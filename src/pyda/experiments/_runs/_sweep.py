@@ -1,17 +1,12 @@
-"""From an experiment's file to the settings of each of its runs, and their names."""
+"""From an experiment's content to the settings of each of its runs, and their names."""
 
-import codecs
 import copy
-import datetime as dt
 import hashlib
 import itertools
 import json
-import math
 import re
-import tomllib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 from pyda.experiments._runs._methods import METHODS, settings_of
@@ -24,46 +19,6 @@ _LIST_VALUED = "cov", "std", "bounds"
 _LONGEST_NAME = 120
 # Settings that do not change a result, and so may change between attempts.
 _INCIDENTAL = "burn_in", "model.workers", "model.timeout", "model.retries", "model.folder"
-
-
-def read_toml(path: Path) -> Settings:
-    """Return a TOML file's content, in UTF-8 or in an encoding that its first bytes declare."""
-    raw = path.read_bytes()
-    marks = {
-        "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-        "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-    }
-    encoding = next((name for name, mark in marks.items() if raw.startswith(mark)), "utf-8-sig")
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line} is not valid text: save the file as UTF-8") from None
-    if "\0" in text:
-        raise ValueError("it is not text, or is UTF-16 without a byte-order mark: save it as UTF-8")
-    lines = re.split(r"\r\n|\r|\n", text)
-    try:
-        content: Settings = _storable(tomllib.loads("\n".join(lines)))
-    except tomllib.TOMLDecodeError as error:
-        at = re.search(r"line (\d+)", str(error))
-        shown = f": {lines[int(at[1]) - 1].strip()[:200]}" if at else f", line {len(lines)}"
-        if re.search("[\xa0“”‘’]", shown):
-            shown += " (retype its curly quotes or non-breaking spaces)"
-        raise ValueError(f"not valid TOML: {error}{shown}") from None
-    if not content:
-        raise ValueError("it is empty, but needs [model], [prior], [observations] and [method]")
-    return content
-
-
-def _storable(value: Any, key: str = "") -> Any:
-    """Return settings as they come back from JSON, and as can be compared."""
-    if isinstance(value, dict):
-        return {name: _storable(item, name) for name, item in value.items()}
-    if isinstance(value, list):
-        return [_storable(item, key) for item in value]
-    if isinstance(value, float) and math.isnan(value):
-        raise ValueError(f"{key} must not be nan")
-    return value.isoformat() if isinstance(value, dt.date | dt.time) else value
 
 
 def expand(content: Settings) -> list[Settings]:

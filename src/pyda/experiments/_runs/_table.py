@@ -1,12 +1,12 @@
 """One table of an experiment's file. Its errors say where the fault lies, and what was meant."""
 
-import difflib
 import inspect
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
+
+from pyda.io import _names
 
 Settings: TypeAlias = dict[str, Any]
 T = TypeVar("T")
@@ -26,27 +26,21 @@ class SettingError(ValueError):
     """A fault in an experiment's file, whose message already says where it lies."""
 
 
-def plain(name: str) -> str:
-    """Return a name without its case and punctuation."""
-    return re.sub(r"[\W_]", "", name.casefold())
-
-
 def unknown(what: str, given: str, known: Iterable[str]) -> str:
     """Return the message for a name that is not `known`, with the nearest that is."""
-    names = {plain(name): name for name in known}
-    near = difflib.get_close_matches(plain(given), names, 1)
-    hint = f"Did you mean {names[near[0]]!r}? " if near else ""
-    return f"unknown {what} {given!r}. {hint}The choices are: {', '.join(names.values()) or 'none'}"
+    names = list(dict.fromkeys(known))
+    fault = f"unknown {what} {given!r}. {_names.did_you_mean(given, names)}".rstrip()
+    return f"{fault} The choices are: {', '.join(names) or 'none'}"
 
 
 def choose(what: str, given: object, known: Iterable[str]) -> str:
     """Return the name among `known` that is `given`, whatever its case and punctuation."""
-    names = {plain(name): name for name in known}
+    names = {_names.key(name): name for name in known}
     if not isinstance(given, str):
         raise ValueError(f"the {what} must be a name in quotes, not {given!r}")
-    if plain(given) not in names:
+    if _names.key(given) not in names:
         raise ValueError(unknown(what, given, names.values()))
-    return names[plain(given)]
+    return names[_names.key(given)]
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> Settings:

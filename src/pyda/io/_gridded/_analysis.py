@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyda import _files
-from pyda.io._gridded._datasets import joined
+from pyda.io._gridded._joining import joined
 from pyda.io._gridded._output import Destination, failure, write_netcdf
 
 if TYPE_CHECKING:

@@ -15,10 +15,11 @@ from pyda._checks import Seed
 from pyda._extras import require
 from pyda.io._gridded import _rows
 from pyda.io._gridded._analysis import Analysis, Origin
-from pyda.io._gridded._job import Job, require_room
+from pyda.io._gridded._choosing import Choices
 from pyda.io._gridded._layout import Layout
+from pyda.io._gridded._memory_job import MemoryJob, require_room
 from pyda.io._gridded._output import FORMAT_VERSION, format_of
-from pyda.io._gridded._parts import Choices, Part, as_parts, opened
+from pyda.io._gridded._parts import Part, as_parts, opened
 from pyda.io._gridded._rows import Observed, PerField
 from pyda.io._gridded._update import Static
 from pyda.io._tables._read import read_observations
@@ -175,7 +176,7 @@ def analyze(
             job.plan(chosen, rng)
             parts, statistics = job.lazy_fields()
         else:
-            job = Job(layout, table, field_of, window)
+            job = MemoryJob(layout, table, field_of, window)
             job.screen(*screening)
             solution = job.solve(chosen, static, rng)
             parts, statistics = job.fields(solution)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyda import _assimilate
 from pyda._checks import Array, Indices, Seed
-from pyda._chunked._entries import Entries
+from pyda._chunked._entries import Entries, batch_of
 from pyda._chunked._graph import Chunks, Graph, block
 from pyda._chunked._observe import groups
 from pyda._chunked._places import LazyLocations
@@ -22,9 +22,9 @@ from pyda.io._gridded._chunked_values import STATISTICS, Outcome, Tally
 from pyda.io._gridded._job import PER_ROW, Job
 from pyda.io._gridded._layout import Field, Layout
 from pyda.io._gridded._tiles import Tile, Tiling
+from pyda.io._netcdf import damaged
 from pyda.localization import Spherical
 from pyda.methods._sequential import Sequential
-from pyda.observations import Observation, gather
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -116,14 +116,12 @@ class ChunkedJob(Job):
                 raise
             names = self.layout.source.names
             culprit = names[0] if len(names) == 1 else f"one of {names[0]} to {names[-1]}"
-            raise OSError(f"{culprit} is damaged ({error}): copy or write it again") from error
+            raise damaged(culprit, error) from error
         self._surveys = found[: len(wanted)]
         return found[len(wanted) :]
 
     def _predictions(self, graph: Graph) -> list[Any]:
-        operator: Any = self.matched.operator
-        batch = gather(0.0, [Observation(None, np.zeros(len(self.table)), 1.0, operator)])
-        assert batch is not None  # noqa: S101
+        batch = batch_of(np.zeros(len(self.table)), 1.0, self.matched.operator)
         plain = Entries(slice(0, self.layout.size), 1.0, None)
         parts = groups(graph, Chunks(self.states), plain, batch)
         return [graph.task(_chunked_values.observed_moments, part.predicted) for part in parts]

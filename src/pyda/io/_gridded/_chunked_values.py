@@ -16,7 +16,8 @@ from pyda._chunked._observe import Predicted
 from pyda.io._gridded import _marks
 from pyda.io._gridded._layout import Field
 from pyda.io._gridded._tiles import Positions, Tiling
-from pyda.io._gridded._values import States, as_floats
+from pyda.io._gridded._values import States
+from pyda.io._packing import as_floats
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyda._checks import Array
-from pyda.io._netcdf import unpack
+from pyda.io._packing import unpack
+from pyda.io._units import in_hectopascals
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -17,11 +18,6 @@ if TYPE_CHECKING:
 _MEMBERS = {
     *("member", "members", "mem", "member_id", "ensemble_member", "ens_member", "number"),
     *("ens", "ensemble", "realization", "realisation", "nens", "nmem", "perturbationnumber"),
-}
-_IN_HECTOPASCALS = {
-    **dict.fromkeys(("hpa", "mb", "mbar", "millibar", "millibars", "hectopascal"), 1.0),
-    **dict.fromkeys(("pa", "pascal", "pascals"), 0.01),
-    "kpa": 10.0,
 }
 _PRESSURES = ("plev", "pres", "pressure", "isobaric")
 _LEVELS = {"lev", "level", "levels", "levelist"}
@@ -93,7 +89,7 @@ def hectopascals(coordinate: xr.DataArray) -> Array:
     """Return a pressure coordinate's values in hPa."""
     values = unpack(coordinate).astype(float).ravel()
     unstated = 0.01 if values.max() > 1100 else 1.0
-    return np.asarray(values * _IN_HECTOPASCALS.get(_text(coordinate, "units"), unstated))
+    return np.asarray(values * (in_hectopascals(_text(coordinate, "units")) or unstated))
 
 
 def is_wind(variable: xr.DataArray) -> bool:
@@ -151,7 +147,7 @@ def _is_pressure(item: xr.DataArray) -> bool:
     if item.dtype.kind not in "iuf" or "formula_terms" in item.attrs:
         return False
     if units:
-        return units in _IN_HECTOPASCALS
+        return bool(in_hectopascals(units, water=False))
     if name in _LEVELS:  # pressures, unless they are the numbers of a model's levels
         values = unpack(item)
         return bool(values.max() >= 200 and np.all(values[values > 100] % 25 == 0))

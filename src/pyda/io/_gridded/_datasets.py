@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pyda.io._gridded._layout import Field, Layout, is_packed
-from pyda.io._gridded._values import RANGES, as_floats
+from pyda.io._gridded._layout import Field, Layout
+from pyda.io._netcdf import damaged
+from pyda.io._packing import LIMITS, MARKS, RANGES, SCALING, is_packed
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_PACKING = ("scale_factor", "add_offset", "_Unsigned")
-_MARKS = ("_FillValue", "missing_value")
+PACKING = (*SCALING, "_Unsigned")
 _ROUNDING = ("dtype", "least_significant_digit", "significant_digits", "quantize_mode")
 _DEFAULT_FILL = 9.969209968386869e36  # the NetCDF library's
 
@@ -76,7 +76,7 @@ def ranges(low: float, high: float, dtype: Any, like: xr.DataArray) -> dict[str,
     if np.isnan(low):
         return {}
     ranges: dict[str, Any] = {"actual_range": [low, high]} if "actual_range" in like.attrs else {}
-    for key in () if is_packed(like) else ("valid_range", "valid_min", "valid_max"):
+    for key in () if is_packed(like) else LIMITS:
         if (limits := np.ravel(like.attrs.get(key, ""))).dtype.kind in "iuf":
             wide = [min(limits[0], low), max(limits[-1], high)]
             ranges[key] = {"valid_min": wide[0], "valid_max": wide[1]}.get(key, wide)
@@ -92,8 +92,7 @@ def _loaded(dataset: xr.Dataset) -> xr.Dataset:
     try:
         return dataset.load()
     except RuntimeError as error:
-        source = dataset.encoding.get("source", "the file")
-        raise OSError(f"{source} is damaged ({error}): copy or write it again") from error
+        raise damaged(dataset.encoding.get("source", "the file"), error) from error
 
 
 def _shaped(values: Values, sizes: dict[Any, int], like: xr.DataArray) -> xr.Variable:
@@ -105,12 +104,10 @@ def _shaped(values: Values, sizes: dict[Any, int], like: xr.DataArray) -> xr.Var
         numbers = numbers.reshape(tuple(sizes.values()))
     elif numbers.ndim > len(sizes):  # a file's one member
         numbers = numbers[0]
-    return _unpacked_like(xr.Variable(tuple(sizes), numbers).transpose(*order), like, values.gaps)
+    return unpacked_like(xr.Variable(tuple(sizes), numbers).transpose(*order), like, values.gaps)
 
 
-def _unpacked_like(
-    values: xr.Variable, like: xr.DataArray, gaps: bool | None = None
-) -> xr.Variable:
+def unpacked_like(values: xr.Variable, like: xr.DataArray, gaps: bool | None = None) -> xr.Variable:
     """Give `values` the description of `like`, less all that would round, clip or mask them."""
     stored = {**like.encoding, **like.attrs}
     was = np.dtype(like.encoding.get("dtype", like.dtype))
@@ -118,12 +115,12 @@ def _unpacked_like(
     meant = np.asarray(stored.get("scale_factor", stored.get("add_offset", np.zeros(1, was)))).dtype
     dtype = np.dtype(np.float32 if meant.kind == "f" and meant.itemsize <= 4 else np.float64)
     result = values.astype(dtype, copy=False)
-    dropped = {*_PACKING, *_MARKS, *RANGES, *_ROUNDING}
+    dropped = {*PACKING, *MARKS, *RANGES, *_ROUNDING}
     result.attrs = {key: value for key, value in like.attrs.items() if key not in dropped}
     result.encoding = {key: value for key, value in like.encoding.items() if key not in dropped}
     if values.dims != like.dims:
         result.encoding.pop("chunksizes", None)
-    marks = [key for key in _MARKS if stored.get(key) is not None]
+    marks = [key for key in MARKS if stored.get(key) is not None]
     if marks and was.kind == "f" and not is_packed(like):
         mark = dtype.type(np.ravel(stored[marks[0]])[0])
     else:  # an integer's mark may well be a value of the unpacked field
@@ -131,34 +128,4 @@ def _unpacked_like(
     if not marks and (result.isnull().any() if gaps is None else gaps):
         marks = ["_FillValue"]
     result.encoding |= {"_FillValue": None, **dict.fromkeys(marks, mark)}
-    return result
-
-
-def joined(parts: list[xr.Dataset], dim: str, fields: list[str]) -> xr.Dataset:
-    """Return the parts as one Dataset, in which all that differs between them has `dim`."""
-    import xarray as xr
-
-    first, variables = parts[0], {}
-    for name, variable in first.variables.items():
-        items = [part[name] for part in parts if name in part.variables]
-        needed = name in fields or name == dim or dim in variable.dims
-        same = not needed and (
-            name in first.dims or all(variable.equals(item.variable) for item in items[1:])
-        )
-        packings = {str([item.attrs.get(key) for key in (*_PACKING, *_MARKS)]) for item in items}
-        if len(items) < len(parts) or (same and len(packings) == 1):
-            variables[name] = variable
-        elif len(packings) > 1:
-            values = xr.Variable.concat([as_floats(item) for item in items], dim)
-            variables[name] = _unpacked_like(values, items[0])
-        else:
-            pieces = [item.variable.to_base_variable() for item in items]
-            variables[name] = xr.Variable.concat(pieces, dim)
-            variables[name].encoding.pop("chunksizes", None)
-    if dim not in variables:
-        count = variables[fields[0]].sizes[dim]
-        numbers = np.arange(count, dtype=np.int32)
-        variables[dim] = xr.Variable(dim, numbers, {"standard_name": "realization"})
-    result = xr.Dataset(variables, attrs=first.attrs).set_coords(list(first.coords))
-    result.encoding = dict(first.encoding)
     return result

@@ -1,52 +1,33 @@
-"""The stages of analysing a Dataset: read and interpolate, screen, analyse, lay back."""
+"""What an analysis in memory and one in chunks share: matching, screening and departures."""
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyda._checks import Array, Indices, Seed
-from pyda._memory import require_memory
-from pyda.io._gridded import _datasets, _screening, _values
-from pyda.io._gridded._datasets import Values
+from pyda._checks import Array, Indices
+from pyda.io._gridded import _screening, _unit_check
 from pyda.io._gridded._layout import Layout
 from pyda.io._gridded._matching import Fate, match
-from pyda.io._gridded._update import Static, inflation_factor, moments, predict, update
+from pyda.io._gridded._update import Static, inflation_factor
 from pyda.localization import Spherical
 from pyda.methods._sequential import Sequential
-from pyda.methods.var3d import _affordable
 from pyda.observations import Observation
 
 if TYPE_CHECKING:
     import pandas as pd
-    import xarray as xr
 
-# Bytes at the peak, from measurement: for each member's entry or observation, which the analysis
-# holds a few times in double precision; and for each entry or row itself.
-_PER_VALUE, _PER_ENTRY, PER_ROW = 32, 200, 500
+PER_ROW = 500  # bytes at the peak, from measurement
 # In standard deviations. No error that the stated ones describe is ever so large.
 _GROSS = 10
 
 
-def require_room(layout: Layout, rows: int) -> None:
-    """Raise, from sizes alone, if the job would not fit in memory."""
-    members, n = layout.source.members, layout.size
-    stored = sum(part.nbytes for part in layout.source.parts)
-    if members == 1:  # 3D-Var forms H B where that is small enough
-        stored += _PER_VALUE * n * rows * _affordable(rows, n)
-    require_memory(
-        _PER_VALUE * members * (n + rows) + _PER_ENTRY * n + PER_ROW * rows + stored,
-        f"analysing {members:,} × {n:,} values" + (f" with {rows:,} observations" if rows else ""),
-        "choose fewer variables, levels or times with --variable and --select"
-        + (", or work from disk with --workers 2 or --chunk-size 32MB" if members > 1 else ""),
-    )
+class Job(ABC):
+    """An ensemble, and a table whose rows have been matched to it."""
 
-
-class Job:
-    """An ensemble in memory, and a table whose rows have been matched to it."""
+    states: Any  # (members, n), in memory or in Dask's chunks
 
     def __init__(
         self, layout: Layout, table: pd.DataFrame, field_of: Indices, window: float | None
@@ -58,11 +39,9 @@ class Job:
         self.background, self.spread = self._read()
         self.notes: list[str] = []
 
+    @abstractmethod
     def _read(self) -> tuple[Array, Array]:
         """Set `states`, mark the rows on land, and return the members' mean and spread at each."""
-        self.states, self._held = _values.read_states(self.layout)
-        self.matched.keep_off(np.isnan(self.states[0])[self.matched.operator.indices])
-        return predict(self.matched.operator, self.states)
 
     def screen(
         self, method: Sequential, static: Static | None, withhold: float, check_units: bool
@@ -76,8 +55,8 @@ class Job:
         for k, field in enumerate(layout.fields):
             if check_units and (rows := matched.used & (matched.field == k)).any():
                 seen = values[rows], self.background[rows], deviation[rows]
-                _screening.require_same_units(field, self.states[0, field.entries], *seen)
-                self.notes += _screening.doubt_units(field, table["units"][rows].unique())
+                _unit_check.require_same_units(field, self.states[0, field.entries], *seen)
+                self.notes += _unit_check.doubt_units(field, table["units"][rows].unique())
         _screening.mark_duplicates(table, matched)
         if withhold:
             _screening.withhold(table, matched, withhold)
@@ -100,10 +79,6 @@ class Job:
                 reason = _screening.explain(layout, table, matched, fate)
                 self.notes.append(f"{count} {fate!s}: {reason}")
 
-    def solve(self, method: Sequential, static: Static | None, rng: Seed) -> Solution:
-        """Make the analysis from the rows in use."""
-        return Solution(*update(self.layout, self.states, self.observation(), method, static, rng))
-
     def observation(self) -> Observation:
         """Return the rows in use."""
         rows = np.flatnonzero(self.matched.used)
@@ -116,21 +91,6 @@ class Job:
             cov=error**2,
             operator=operator,
             locations=Spherical(lat, lon, self.matched.pressure[rows]),
-        )
-
-    def fields(self, solution: Solution) -> tuple[list[xr.Dataset], xr.Dataset]:
-        """Return the analysed parts, and their statistics."""
-        vectors = {"mean": solution.mean, "spread": solution.spread}
-        vectors["increment"] = solution.mean - moments(self.states)[0]
-        if np.isnan(solution.spread).all():
-            del vectors["spread"]
-            warnings.warn("at this size 3D-Var gives no spread, so none is written", stacklevel=3)
-        solution.states[:, self._held.entries] = self._held.values
-        parts = _datasets.lay_back(
-            self.layout, lambda field, members: Values(solution.states[members, field.entries])
-        )
-        return parts, _datasets.statistics(
-            self.layout, list(vectors), lambda field, kind: Values(vectors[kind][field.entries])
         )
 
     def departures(self, analysis: Array) -> pd.DataFrame:
@@ -152,12 +112,3 @@ class Job:
         result["fate"] = pd.Categorical.from_codes(matched.fate, pd.Index(map(str, Fate)))
         result.attrs = {}
         return result
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The analysed states, shape (members, n), with their mean and spread."""
-
-    states: _values.States
-    mean: Array
-    spread: Array

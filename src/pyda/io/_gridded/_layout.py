@@ -8,68 +8,21 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyda._checks import Array, Mask
-from pyda._interpolation import bilinear
+from pyda._checks import Array
 from pyda.io._gridded import _coordinates
 from pyda.io._gridded._coordinates import horizontal
-from pyda.io._gridded._curvilinear import curvilinear
+from pyda.io._gridded._grid import Grid
 from pyda.io._gridded._parts import Source
 from pyda.io._gridded._times import Times
-from pyda.io._netcdf import unpack
+from pyda.io._packing import is_packed
 from pyda.localization import Spherical
 
 if TYPE_CHECKING:
     import xarray as xr
-    from scipy.sparse import csr_array
-
-
-class Grid:
-    """The horizontal positions of a field, along two dimensions."""
-
-    def __init__(self, lat: xr.DataArray, lon: xr.DataArray, member_dim: str | None) -> None:
-        def plane(item: xr.DataArray) -> xr.DataArray:
-            # Some models repeat the positions for every time and member.
-            item = item.isel({member_dim: 0}) if member_dim in item.dims else item
-            while item.ndim > 2:
-                item = item.isel({min(item.dims, key=item.sizes.__getitem__): 0})
-            return item
-
-        self._lat, self._lon = plane(lat), plane(lon)
-        self.names = str(lat.name), str(lon.name)
-        self.dims = tuple(dict.fromkeys(map(str, (*self._lat.dims, *self._lon.dims))))
-
-    @cached_property
-    def positions(self) -> tuple[Array, Array]:
-        """Latitudes and longitudes, each of the grid's shape; NaN where a point has none."""
-        pair = (item.variable.copy(data=unpack(item)) for item in (self._lat, self._lon))
-        lat, lon = np.broadcast_arrays(
-            *(item.set_dims(self.dims).to_numpy().astype(float) for item in pair)
-        )
-        placed = np.isfinite(lat + lon)
-        if not placed.any() or (np.abs(lat[placed]) > 90.001).any():
-            raise ValueError(f"{self._lat.name!r} must hold latitudes, from -90 to 90 degrees")
-        return np.where(placed, lat.clip(-90, 90), np.nan), np.where(placed, lon, np.nan)
-
-    def interpolation(self, lat: Array, lon: Array, vector: bool) -> tuple[csr_array[Any], Mask]:
-        """Return the matrix from the flattened grid to the points, and which are on the grid."""
-        grid_lat, grid_lon = self.positions
-        if (grid_lat == grid_lat[:, :1]).all() and (grid_lon == grid_lon[:1]).all():
-            if np.unique(grid_lat[:, 0]).size < len(grid_lat):
-                raise ValueError(f"{self._lat.name!r} holds the same latitude twice")
-            return bilinear(grid_lat[:, 0], grid_lon[0], lat, lon, vector=vector)
-        return curvilinear(grid_lat, grid_lon, lat, lon)
-
-    def __str__(self) -> str:
-        lat, lon = self.positions
-        return (
-            f"latitudes {np.nanmin(lat):g} to {np.nanmax(lat):g}, "
-            f"longitudes {np.nanmin(lon):g} to {np.nanmax(lon):g}"
-        )
 
 
 @dataclass(frozen=True)
@@ -219,11 +172,6 @@ class Layout:
             if field.levels:
                 pressure[field.entries] = field.along(field.levels.dim, field.levels.values)
         return Spherical(lat, lon, pressure)
-
-
-def is_packed(variable: xr.DataArray) -> bool:
-    """Say whether the variable is stored with a scale or an offset."""
-    return bool({"scale_factor", "add_offset"} & {*variable.attrs, *variable.encoding})
 
 
 def _is_count(variable: xr.DataArray) -> bool:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from pyda._checks import Array
 from pyda._extras import require
-from pyda.io._netcdf import unpack
+from pyda.io._packing import unpack
 
 if TYPE_CHECKING:
     import xarray as xr

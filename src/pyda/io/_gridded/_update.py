@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from pyda import _assimilate, _checks
+from pyda import _assimilate, _checks, kernels
 from pyda._checks import Array, Seed
 from pyda.io._gridded._layout import Layout
 from pyda.io._gridded._values import States
@@ -19,9 +19,6 @@ from pyda.methods.var3d import Var3D
 from pyda.observations import Observation
 from pyda.problem import Gaussian, Problem
 from pyda.spatial_covariance import StaticCovariance
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -35,21 +32,6 @@ class Static:
     def __post_init__(self) -> None:
         _checks.positive("std", self.std)
         _checks.positive("length_scale", self.length_scale)
-
-
-def moments(rows: Any) -> tuple[Array, Array]:
-    """Return the mean and spread of vectors that come one at a time (Welford's recurrence)."""
-    mean, squares, count = np.zeros(()), np.zeros(()), 0
-    for count, row in enumerate(rows, 1):
-        step = row - mean
-        mean = mean + step / count
-        squares = squares + step * (row - mean)
-    return mean, np.sqrt(squares / max(count - 1, 1))
-
-
-def predict(operator: csr_array[Any], states: States) -> tuple[Array, Array]:
-    """Return the members' mean and spread at each row; NaN where that depends on land."""
-    return moments(operator @ state for state in states)
 
 
 def inflation_factor(method: Sequential) -> float:
@@ -71,7 +53,7 @@ def update(
         return _one_field(layout, states, seen, method, static)
     locations = layout.locations() if method._taper or isinstance(method, Var3D) else None
     analysis = _assimilate.analyze(states, seen, method, locations, rng)
-    return analysis, *moments(analysis)
+    return analysis, *kernels.moments(analysis)
 
 
 def _one_field(

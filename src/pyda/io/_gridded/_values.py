@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,14 +13,9 @@ from pyda._checks import Indices
 from pyda.io._gridded._layout import Layout
 from pyda.io._gridded._marks import undeclared
 from pyda.io._gridded._parts import Source
-from pyda.io._netcdf import unpack
-
-if TYPE_CHECKING:
-    import xarray as xr
+from pyda.io._packing import as_floats
 
 States = NDArray[np.floating[Any]]
-
-RANGES = ("valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range")
 
 
 @dataclass(frozen=True)
@@ -79,12 +74,3 @@ def require_sound(source: Source, name: str, empty: Any, infinite: Any) -> None:
                     f" in one member: leave it out with --exclude {source.member_dim}=@{position}"
                 )
             raise ValueError(fault)
-
-
-def as_floats(variable: xr.DataArray) -> xr.Variable:
-    """Return a variable's values, with NaN for the missing, whether or not xarray decoded it."""
-    if {"scale_factor", "add_offset"} & set(variable.encoding):
-        # xarray has unpacked the values, but left their limits packed.
-        variable = variable.copy(deep=False)
-        variable.attrs = {key: value for key, value in variable.attrs.items() if key not in RANGES}
-    return variable.variable.copy(deep=False, data=unpack(variable))

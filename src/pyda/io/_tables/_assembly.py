@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pyda.io._tables._cells import Cells, Column, Rows, Source, distinct, key, objects, words
-from pyda.io._tables._columns import HECTOPASCALS, SPELLINGS, Observed, assign, check_error_column
-from pyda.io._tables._dates import read_times
+from pyda.io._names import key, words
+from pyda.io._tables._cells import Cells, Column, Rows, Source, distinct, objects
+from pyda.io._tables._columns import SPELLINGS, Observed, assign, check_error_column
 from pyda.io._tables._numbers import Missing, read_numbers
+from pyda.io._tables._times import read_times
+from pyda.io._units import in_hectopascals
 
 Floats = NDArray[np.float64]
 
@@ -186,7 +188,7 @@ def _pressure(rows: Rows, numbers: Mapping[Column, Floats], column: Column | Non
         return np.full(len(rows.line), np.nan)
     pressure = numbers[column]
     if column.units:
-        scale = HECTOPASCALS.get(key(column.units).removesuffix("s"))
+        scale = in_hectopascals(key(column.units))
         if scale is None:
             raise ValueError(
                 f"{rows.source}: {column.name!r} is in {column.units!r}, but a pressure must be "

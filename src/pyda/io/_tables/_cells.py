@@ -25,16 +25,6 @@ _BRACKETS = re.compile(r"(.+?)[\s_]*[(\[{](.*)[)\]}]")
 _DIGITS = str.maketrans("012345678", "9" * 9)
 
 
-def words(name: str) -> tuple[str, ...]:
-    """Split a name into lower-case words, whatever stands between them."""
-    return tuple(re.findall(r"[^\W_]+", name.casefold()))
-
-
-def key(name: str) -> str:
-    """Return a name without its case, spaces and punctuation."""
-    return "".join(words(name))
-
-
 @dataclass(eq=False)
 class Column:
     """A column's name as written, that name without its units, and what else is known of it."""

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 
-from pyda.io._tables._cells import Column, key, words
+from pyda.io._names import did_you_mean, key, words
+from pyda.io._tables._cells import Column
+from pyda.io._units import in_hectopascals
 
 _SPELLED = {
     "lat": "lat latitude lats latitudes stationlatitude stationlat stnlat obslat slat navlat "
@@ -38,8 +39,6 @@ _SPELLED = {
 }
 SPELLINGS = {role: names.split() for role, names in _SPELLED.items()}
 CLOCK = ("year", "month", "day", "hour", "minute", "second")
-HECTOPASCALS = {"pa": 0.01, "pascal": 0.01, "kpa": 10.0, "dbar": 100.0, "decibar": 100.0}
-HECTOPASCALS |= dict.fromkeys(("hpa", "hectopascal", "mb", "mbar", "millibar"), 1.0)
 _STANDARD_NAMES = {"latitude": "lat", "longitude": "lon", "time": "time"}
 _STANDARD_NAMES |= {"air_pressure": "pressure", "platform_id": "station"}
 _SQUARED = ("2", "^2", "**2", "²")
@@ -64,8 +63,7 @@ def check_choices(chosen: Mapping[str, str]) -> dict[str, str]:
     for given, name in chosen.items():
         role = next((role for role, names in SPELLINGS.items() if key(given) in names), None)
         if role is None:
-            close = get_close_matches(key(given), SPELLINGS, n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"Use one of {', '.join(SPELLINGS)}"
+            hint = did_you_mean(given, SPELLINGS) or f"Use one of {', '.join(SPELLINGS)}"
             raise ValueError(f"--column {given}={name}: {given!r} is not a role. {hint}")
         checked[role] = str(name)
     return checked
@@ -109,7 +107,7 @@ def named(names: Sequence[str], columns: Sequence[Column]) -> list[list[Column]]
 
 def _could_be(role: str, column: Column) -> bool:
     if role == "pressure" and key(column.stem) != "pressure":  # a level may be in metres
-        return not column.units or key(column.units).removesuffix("s") in HECTOPASCALS
+        return not column.units or bool(in_hectopascals(key(column.units)))
     if role == "variable" and key(column.stem) == "var":  # numbers there may be variances
         return not column.numeric
     return not (role == "value" and column.coordinate)
@@ -278,7 +276,7 @@ def check_error_column(observed: Observed, source: str) -> None:
             f"deviation. To take its square root, use --column variance={error.name}"
         )
     percent = {"%", "pct", "percent"}
-    scales = {HECTOPASCALS.get(own), HECTOPASCALS.get(other)} - {None}
+    scales = {in_hectopascals(own), in_hectopascals(other)} - {None}
     if len(scales) > 1 or (own in percent and other and other not in percent):
         raise ValueError(
             f"{source}: {error.name!r} is in {error.units} but {value.name!r} is in {value.units}. "

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pyda.io._netcdf import unpack
+from pyda.io._packing import unpack
 from pyda.io._tables._cells import Cells, Column, Rows, Source, distinct
 from pyda.io._tables._numbers import is_number
 
@@ -103,9 +103,6 @@ def _contents(array: xr.DataArray, as_text: bool) -> xr.Variable:
                 whole = whole.astype(object)
                 whole[absent] = None
             return xr.Variable(array.dims, whole)
-        if {"scale_factor", "add_offset"} & array.encoding.keys():
-            # xarray has unpacked the values, but not the limits that go with them.
-            return xr.Variable(array.dims, array.to_numpy())
         return xr.Variable(array.dims, unpack(array))
     cells = array.to_numpy()
     if cells.dtype == "S1" and cells.ndim > 1:

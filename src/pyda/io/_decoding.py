@@ -40,8 +40,7 @@ NOT_WESTERN = re.compile(r"[^\x00-\x7fÀ-ÖØ-öø-ÿ°’–\xa0]|[^\x00-\x7f]{
 def read_utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:
     """Return a file's text as UTF-8, and whether Windows-1252 had to be assumed."""
     data = _unpacked(path)
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    encoding = marked or encoding or _wide_encoding(data[:4096])
+    encoding = declared_encoding(data) or encoding or _wide_encoding(data[:4096])
     assumed = False
     if encoding or not data.isascii():
         try:
@@ -68,6 +67,11 @@ def read_utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:
             "neither text nor NetCDF. If it is text, name its --encoding"
         )
     return data.removesuffix(b"\x1a"), assumed  # DOS ends a file with Ctrl-Z
+
+
+def declared_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte-order mark declares, if there is one."""
+    return next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
 
 
 def _unpacked(path: Path) -> bytes:

@@ -1,0 +1,84 @@
+"""The stages of analysing a Dataset that fits in memory."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyda import kernels
+from pyda._checks import Array, Seed
+from pyda._memory import require_memory
+from pyda.io._gridded import _datasets, _values
+from pyda.io._gridded._datasets import Values
+from pyda.io._gridded._job import PER_ROW, Job
+from pyda.io._gridded._layout import Layout
+from pyda.io._gridded._update import Static, update
+from pyda.methods._sequential import Sequential
+from pyda.methods.var3d import _affordable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# Bytes at the peak, from measurement: for each member's entry or observation, which the analysis
+# holds a few times in double precision; and for each entry itself.
+_PER_VALUE, _PER_ENTRY = 32, 200
+
+
+def require_room(layout: Layout, rows: int) -> None:
+    """Raise, from sizes alone, if the job would not fit in memory."""
+    members, n = layout.source.members, layout.size
+    stored = sum(part.nbytes for part in layout.source.parts)
+    if members == 1:  # 3D-Var forms H B where that is small enough
+        stored += _PER_VALUE * n * rows * _affordable(rows, n)
+    require_memory(
+        _PER_VALUE * members * (n + rows) + _PER_ENTRY * n + PER_ROW * rows + stored,
+        f"analysing {members:,} × {n:,} values" + (f" with {rows:,} observations" if rows else ""),
+        "choose fewer variables, levels or times with --variable and --select"
+        + (", or work from disk with --workers 2 or --chunk-size 32MB" if members > 1 else ""),
+    )
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The analysed states, shape (members, n), with their mean and spread."""
+
+    states: _values.States
+    mean: Array
+    spread: Array
+
+
+class MemoryJob(Job):
+    """An ensemble that is read whole, and a table that is matched to it."""
+
+    def _read(self) -> tuple[Array, Array]:
+        """Read all the fields. The moments are NaN at rows that depend on land."""
+        self.states, self._held = _values.read_states(self.layout)
+        self.matched.keep_off(np.isnan(self.states[0])[self.matched.operator.indices])
+        return _moments(np.array([self.matched.operator @ state for state in self.states]))
+
+    def solve(self, method: Sequential, static: Static | None, rng: Seed) -> Solution:
+        """Make the analysis from the rows in use."""
+        return Solution(*update(self.layout, self.states, self.observation(), method, static, rng))
+
+    def fields(self, solution: Solution) -> tuple[list[xr.Dataset], xr.Dataset]:
+        """Return the analysed parts, and their statistics."""
+        vectors = {"mean": solution.mean, "spread": solution.spread}
+        vectors["increment"] = solution.mean - _moments(self.states)[0]
+        if np.isnan(solution.spread).all():
+            del vectors["spread"]
+            warnings.warn("at this size 3D-Var gives no spread, so none is written", stacklevel=3)
+        solution.states[:, self._held.entries] = self._held.values
+        parts = _datasets.lay_back(
+            self.layout, lambda field, members: Values(solution.states[members, field.entries])
+        )
+        return parts, _datasets.statistics(
+            self.layout, list(vectors), lambda field, kind: Values(vectors[kind][field.entries])
+        )
+
+
+def _moments(rows: Any) -> tuple[Array, Array]:
+    """Return the mean and spread of members, or of one background, which has no spread."""
+    return kernels.moments(rows) if len(rows) > 1 else (rows[0].astype(float), 0.0 * rows[0])
