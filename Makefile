@@ -7,9 +7,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 BUILD := .venv/build
 PREFIX ?= $(HOME)/.local
 LIBRARY_BUILD ?= build/library
-PYTHON_SOURCES := src tests benchmarks examples
+PYTHON_SOURCES := src tests benchmarks examples .ci
 
-.PHONY: help demo test test-slow bench bench-out-of-core peers lint format develop library library-toolchain clean toolchain
+.PHONY: help demo test test-slow bench bench-out-of-core peers lint format wheel develop library library-toolchain clean toolchain
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-10s %s\n", $$1, $$2 }' Makefile
@@ -43,6 +43,9 @@ lint: develop .venv/group-lint ## Check style, types, the Fortran and the import
 format: .venv/group-lint ## Sort the imports and format the Python
 	$(BIN)/ruff check --select I --fix $(PYTHON_SOURCES)
 	$(BIN)/ruff format $(PYTHON_SOURCES)
+
+wheel: toolchain ## Build the last commit's sdist, and a wheel that needs no compiler, into dist/
+	bash .ci/build-wheel "$(PYTHON)" dist
 
 develop: .venv/editable ## Install pyda into .venv; edits, to the Fortran too, apply on import
 
