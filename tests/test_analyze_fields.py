@@ -186,9 +186,10 @@ def test_observations_at_another_time_are_not_used_unasked():
 
 def test_a_forecast_is_valid_at_its_start_plus_its_period():
     prior, seen = forecast("time"), table(time="2020-02-28T15:00")
+    start = np.datetime64("2020-02-27T18:00", "ns")
     steps = prior.rename(time="step").assign_coords(
         step=("step", [6, 18, 30], {"standard_name": "forecast_period", "units": "hours"}),
-        time=((), np.datetime64("2020-02-27T18:00"), {"standard_name": "forecast_reference_time"}),
+        time=((), start, {"standard_name": "forecast_reference_time"}),
     )
     assert_allclose(analyze(steps, seen).ensemble.t, analyze(prior, seen).ensemble.t)
 

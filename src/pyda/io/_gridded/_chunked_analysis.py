@@ -118,7 +118,10 @@ class _File:
         if target.variable_name in self._later:
             return
         if hasattr(source, "dask"):
-            source.store(target, lock=False, scheduler="synchronous")
+            from dask.local import get_sync
+
+            # Asked for by name, this scheduler makes older Dask warn that a cluster is active.
+            source.store(target, lock=False, scheduler=get_sync)
         else:
             target[...] = source
 
