@@ -108,8 +108,7 @@ def main():
                 f"| {peak()[1]:.0f} | {difference:.0e} |",
                 flush=True,
             )
-            # A lone entry gets the LETKF's series, which is 1e-12 from a whole column's matrix.
-            if not difference < 5e-12:
+            if not difference < 1e-12:
                 sys.exit("The sampled entries differ from the analysis in memory.")
             for path in folder.glob("out*"):
                 path.unlink()

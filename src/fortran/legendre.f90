@@ -20,7 +20,7 @@ module pyda_legendre
     !> as much as an eigendecomposition.
     real(dp), parameter, public :: largest_bound = 2.0e3_dp
 
-    real(dp), parameter :: tolerance = 1.0e-13_dp
+    real(dp), parameter :: tolerance = 1.0e-14_dp
     ! As -log(r) > 2 / sqrt(1 + bound).
     integer, parameter :: most_terms = ceiling(-log(tolerance) * sqrt(1 + largest_bound) / 2)
     integer, private :: term

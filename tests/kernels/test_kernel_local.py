@@ -161,3 +161,12 @@ def test_a_long_sweep_returns_to_python_often_and_changes_no_bit(rng, update, mo
     assert_array_equal(update(ensemble, observed, csr_array(weights)), expected)
     assert len(statuses) > 10
     assert not any(statuses)
+
+
+@pytest.mark.parametrize("variance", [1, 0.25, 0.03])
+def test_a_column_and_its_lone_entries_agree_to_1e_12(rng, variance):
+    """The first gets the site's whole transform, and the others the series."""
+    ensemble, observed, weights = problem(rng, 40, 2000, 60, variance)
+    row = csr_array(weights[-1:])
+    together = kernels.letkf(ensemble, *observed, row, np.zeros(2000, int))
+    assert_allclose(kernels.letkf(ensemble, *observed, row[[0] * 2000]), together, rtol=0, atol=1e-12)
