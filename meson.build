@@ -20,6 +20,7 @@ fc = meson.get_compiler('fortran')
 kernels = files(
   'src/fortran/base.f90',
   'src/fortran/fourier.f90',
+  'src/fortran/gram.f90',
   'src/fortran/harmonic_batches.f90',
   'src/fortran/harmonic_plan.f90',
   'src/fortran/harmonic_rings.f90',

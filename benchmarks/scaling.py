@@ -64,7 +64,9 @@ def run_on(executor, model):
     seen = [pyda.Observation(t, np.zeros(20), 1.0) for t in range(1, 6)]
     problem = pyda.Problem(pyda.models.per_member(model), pyda.Gaussian(np.ones(20), 1.0), seen)
     with executor:
-        return seconds(lambda: pyda.assimilate(problem, pyda.ETKF(members=40), 0, executor=executor))
+        return seconds(
+            lambda: pyda.assimilate(problem, pyda.ETKF(members=40), 0, executor=executor)
+        )
 
 
 def main():

@@ -122,19 +122,25 @@ contains
             real(dp), intent(out) :: anomalies(rows, members)
 
             real(dp) :: shift(block_length)
-            integer :: member, i
+            integer :: member
 
             call centre_block(input, skip, rows, anomalies, shift)
             do member = 1, members
-                !$omp simd
-                do i = 1, rows
-                    ensemble(skip + i, member) = real(keep * input(skip + i, member) &
-                                                      + gain * anomalies(i, member), wp)
-                end do
+                call blend(keep, input(skip + 1:skip + rows, member), gain, anomalies(:, member))
+                ensemble(skip + 1:skip + rows, member) = real(anomalies(:, member), wp)
             end do
         end subroutine combine
 
     end subroutine combine_anomalies
+
+    !> Apart from its caller, since gfortran vectorises no loop that reads through a pointer.
+    pure subroutine blend(keep, source, gain, anomalies)
+        real(dp), intent(in) :: keep, gain
+        real(wp), contiguous, intent(in) :: source(:)
+        real(dp), contiguous, intent(inout) :: anomalies(:)
+
+        anomalies = keep * source + gain * anomalies
+    end subroutine blend
 
     !> Choose the number of threads, and give each the room for one block.
     subroutine prepare(ensemble, threads, team, scratch, status)

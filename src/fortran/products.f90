@@ -3,9 +3,12 @@
 !> The blocks are dealt into shares whose number depends only on the shape, and the shares' sums
 !> are added in order. So the rounding is the same for any number of threads.
 module pyda_products
-    use pyda_base, only: dp, long, out_of_memory, pieces, share_start, team_size, wp
+    use, intrinsic :: iso_c_binding, only: c_loc
+    use pyda_base, only: cache_line, dp, long, out_of_memory, pieces, share_start, team_size, &
+                         to_alignment, wp
     use pyda_blocks, only: block_length, block_rows, centre_block, whiten_block
-    use pyda_lapack, only: dgemm, dsyrk
+    use pyda_gram, only: add_inner_products
+    use pyda_lapack, only: dgemm
     implicit none (type, external)
     private
     public :: anomaly_products
@@ -27,9 +30,10 @@ contains
         real(wp), contiguous, optional, intent(in) :: b(:, :)
         real(dp), contiguous, optional, intent(in) :: values(:), variances(:)
 
-        real(dp), allocatable :: sums(:, :, :), scratch(:, :)
+        real(dp), allocatable :: sums(:, :, :)
+        real(dp), allocatable, target :: scratch(:, :)
         integer(long) :: n, blocks, task
-        integer :: p, q, shares, share, team, worker, j
+        integer :: p, q, shares, share, team, worker, columns, start, j
 
         n = size(a, 1, long)
         p = size(products, 1)
@@ -38,22 +42,23 @@ contains
         ! The partial sums may take a sixteenth of the memory that the ensemble does.
         shares = int(max(1_long, min(blocks, n / max(p, q) / 16, int(most_shares, long))))
         team = team_size(threads, int(shares, long), real(n, dp) * p * (q + 8))
+        columns = p + merge(q, 0, present(b))
         allocate (sums(p, q, shares), &
-                  scratch(block_rows(n, 0_long) * int(p + merge(q, 0, present(b)), long), team), &
-                  stat=status)
+                  scratch(block_rows(n, 0_long) * int(columns, long) + cache_line, team), stat=status)
         if (status /= 0) then
             status = out_of_memory
             return
         end if
 
-        !$omp parallel do num_threads(team) private(share, task)
+        !$omp parallel do num_threads(team) private(share, task, start)
         do worker = 1, team
+            start = 1 + to_alignment(c_loc(scratch(1, worker)), storage_size(scratch))
             do share = worker, shares, team
                 sums(:, :, share) = 0
                 do task = share_start(share, shares, blocks), &
                     share_start(share + 1, shares, blocks) - 1
                     call accumulate(task * block_length, block_rows(n, task * block_length), &
-                                    scratch(:, worker), sums(:, :, share))
+                                    scratch(start:, worker), sums(:, :, share))
                 end do
             end do
         end do
@@ -72,7 +77,7 @@ contains
         subroutine accumulate(skip, rows, work, total)
             integer(long), intent(in) :: skip
             integer, intent(in) :: rows
-            real(dp), intent(out) :: work(rows, size(scratch, 1, long) / rows)
+            real(dp), intent(out) :: work(rows, columns)
             real(dp), intent(inout) :: total(p, q)
 
             real(dp) :: shift(block_length)
@@ -87,7 +92,7 @@ contains
                 call dgemm("T", "N", p, q, rows, 1.0_dp, work, rows, work(:, p + 1:), rows, &
                            1.0_dp, total, p)
             else
-                call dsyrk("U", "T", p, rows, 1.0_dp, work, rows, 1.0_dp, total, p)
+                call add_inner_products(rows, p, work, total)
             end if
         end subroutine accumulate
 

@@ -5,7 +5,8 @@
 module pyda_tall
     use pyda_base, only: dp, long, out_of_memory, pieces, share_start, team_size
     use pyda_blocks, only: block_length, block_rows
-    use pyda_lapack, only: dsyrk, dtpqrt
+    use pyda_gram, only: add_inner_products
+    use pyda_lapack, only: dtpqrt
     use pyda_transform, only: multiply
     implicit none (type, external)
     private
@@ -53,8 +54,7 @@ contains
                     if (householder) then
                         call reflect(rows, scratch(:, worker), parts(:, :, share), worker)
                     else
-                        call dsyrk("U", "T", p, rows, 1.0_dp, scratch(:, worker), rows, 1.0_dp, &
-                                   parts(:, :, share), p)
+                        call add_inner_products(rows, p, scratch(:, worker), parts(:, :, share))
                     end if
                 end do
             end do

@@ -169,4 +169,6 @@ def test_a_column_and_its_lone_entries_agree_to_1e_12(rng, variance):
     ensemble, observed, weights = problem(rng, 40, 2000, 60, variance)
     row = csr_array(weights[-1:])
     together = kernels.letkf(ensemble, *observed, row, np.zeros(2000, int))
-    assert_allclose(kernels.letkf(ensemble, *observed, row[[0] * 2000]), together, rtol=0, atol=1e-12)
+    assert_allclose(
+        kernels.letkf(ensemble, *observed, row[[0] * 2000]), together, rtol=0, atol=1e-12
+    )
