@@ -119,7 +119,7 @@ def test_a_model_that_depends_on_its_batch_runs_whole(threads, model):
 
 
 def test_a_reused_buffer_is_safe(threads, processes):
-    case = problem(models.Buffered(np.empty((8, 8))))
+    case = problem(models.Buffered(np.empty((8, 8))), cycles=7)  # time for a second thread to wake
     assert_serial(processes, case)
     for model in case.model, per_member(lambda x, t0, t1: case.model(x[None], t0, t1)[0]):
         with pytest.warns(RuntimeWarning, match="same array to several threads"):

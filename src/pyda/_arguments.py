@@ -9,8 +9,17 @@ from pyda import _checks
 from pyda._calls import ModelError
 from pyda._checks import Seed
 from pyda._operators import Function
+from pyda.methods._method import Method
 from pyda.observations import Observation
 from pyda.problem import Gaussian, Prior
+
+
+def check_method(method: object) -> None:
+    """Raise TypeError unless `method` is an instance of one of the methods."""
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be an instance: write {method.__name__}(), with brackets")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be one of pyda's, such as pyda.ETKF(), not {method!r}")
 
 
 def may_drop(on_failure: str | None, model: object) -> bool:

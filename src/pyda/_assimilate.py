@@ -31,7 +31,7 @@ from pyda.kernels._threads import call_outside_hold
 from pyda.localization import Locations
 from pyda.methods._method import Method, combine
 from pyda.methods._room import require_room
-from pyda.methods._window import Window
+from pyda.methods._window import Window, whole_window
 from pyda.observations import Observation, check_locations, gather
 from pyda.problem import Gaussian, Problem, as_ensemble, as_observations
 from pyda.result import Result
@@ -110,7 +110,7 @@ def assimilate(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a pyda.Problem, not {type(problem).__name__}")
-    _check_method(method)
+    _arguments.check_method(method)
     seeded, rng = rng is not None, _arguments.own_stream(rng)
     if checkpoint is not None and keep_ensembles:
         raise ValueError("keep_ensembles holds the whole run in memory, and cannot be checkpointed")
@@ -217,7 +217,7 @@ def analyze(
     >>> pyda.analyze(forecast, seen, pyda.ETKF()).mean(axis=0).round(6)
     array([ 2., 12.])
     """
-    _check_method(method)
+    _arguments.check_method(method)
     rng = _arguments.own_stream(rng)
     if (lazy := dask_array(ensemble)) is not None:
         return _analyze_chunked(lazy, observation, method, locations, rng)
@@ -257,18 +257,5 @@ def _analyze_chunked(
         return _analyze.analyze(chunks, batch, method, locations, rng)
 
 
-def whole_window(problem: Problem) -> Window:
-    """Return all of the problem's times as one window."""
-    times, errors = problem.times.tolist(), problem._model_errors
-    return Window(problem.model, times, problem._batches, errors, problem.n, problem.locations)
-
-
 def _no_model(states: Array, t0: float, t1: float) -> NoReturn:  # noqa: ARG001
     raise AssertionError("a window of one time has no interval to forecast")
-
-
-def _check_method(method: object) -> None:
-    if isinstance(method, type) and issubclass(method, Method):
-        raise TypeError(f"method must be an instance: write {method.__name__}(), with brackets")
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be one of pyda's, such as pyda.ETKF(), not {method!r}")

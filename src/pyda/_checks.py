@@ -13,6 +13,8 @@ Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 
+EPSILON = float(np.finfo(float).eps)
+
 # In units of correlation: above the rounding of a float32 product, below any real asymmetry.
 _SYMMETRY_TOLERANCE = 1e-6
 _FLOAT64 = np.dtype(np.float64)
@@ -96,7 +98,7 @@ def cholesky_factor(name: str, value: ArrayLike) -> Array:
     require(name, matrix, symmetric, "its mirror entry differs: the matrix is not symmetric")
     factor, failed_row = lapack.dpotrf((correlation + correlation.T) / 2, lower=True)
     # A pivot at rounding level belongs to a singular matrix that was factorised by luck.
-    tiny = np.flatnonzero(factor.diagonal() ** 2 <= size * np.finfo(float).eps)
+    tiny = np.flatnonzero(factor.diagonal() ** 2 <= size * EPSILON)
     if failed_row or tiny.size:
         row = failed_row - 1 if failed_row else tiny[0]
         raise ValueError(f"{name} is not positive definite (the factorisation fails at row {row})")

@@ -23,9 +23,8 @@ class _BlockCovariance(Covariance):
         return np.concatenate([block.variances for block in self._blocks])
 
     def restrict(self, indices: Indices) -> Covariance:
-        groups = np.split(indices, np.searchsorted(indices, self._edges[1:-1]))
-        parts = zip(self._blocks, groups, self._edges, strict=False)
-        return block_diagonal([block.restrict(i - first) for block, i, first in parts if i.size])
+        parts = zip(self._blocks, within_blocks(indices, self._edges), strict=True)
+        return block_diagonal([block.restrict(own) for block, own in parts if own.size])
 
     def _by_block(self, operation: str, rows: Array) -> Array:
         parts = zip(self._blocks, np.split(rows, self._edges[1:-1], axis=-1), strict=True)
@@ -89,3 +88,9 @@ def block_diagonal(blocks: Sequence[Covariance]) -> Covariance:
     if all(isinstance(block, DiagonalCovariance) for block in blocks):
         return DiagonalCovariance(np.concatenate([block.variances for block in blocks]))
     return _BlockCovariance(blocks)
+
+
+def within_blocks(indices: Indices, edges: Indices) -> list[Indices]:
+    """Return the ascending `indices` that lie between each two `edges`, counted from the first."""
+    groups = np.split(indices, np.searchsorted(indices, edges[1:-1]))
+    return [group - first for group, first in zip(groups, edges[:-1], strict=True)]

@@ -110,11 +110,9 @@ def cycle(
         )
         # A filter's windows are only for the books, so its runs are counted over the whole.
         share = 1 if part.analyses is None else (len(window) - 1) / max(len(whole) - 1, 1)
-        done, at.windows, at.runs = (
-            done + len(departures),
-            at.windows + 1,
-            at.runs + share * window.runs,
-        )
+        done += len(departures)
+        at.windows += 1
+        at.runs += share * window.runs
         at.mean, at.ensemble = part.mean[-1], part.ensemble
         books.add(piece, at, last=at.windows == len(windows))
     return at

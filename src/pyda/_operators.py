@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 
 from pyda import _checks
 from pyda._calls import call_on_batch
-from pyda._checks import Array, Indices
+from pyda._checks import EPSILON, Array, Indices
 
 OperatorLike: TypeAlias = ArrayLike | Callable[[Array], ArrayLike] | None
 
-_EPSILON = float(np.finfo(float).eps)
 _LARGE = 1_000_000  # numbers in an ensemble
 
 
@@ -23,7 +22,7 @@ class Selection:
 
     indices: Indices
     width: int | None
-    precision: ClassVar[float] = _EPSILON
+    precision: ClassVar[float] = EPSILON
     linear: ClassVar[bool] = True
 
     def __call__(self, states: Array) -> Array:
@@ -53,7 +52,7 @@ class Matrix:
     """A dense or sparse matrix of shape (m, n)."""
 
     matrix: Any
-    precision: ClassVar[float] = _EPSILON
+    precision: ClassVar[float] = EPSILON
     linear: ClassVar[bool] = True
 
     def __call__(self, states: Array) -> Array:
@@ -87,7 +86,7 @@ class Function:
     size: int
     span: tuple[float, ...]
     kept: Indices | None = None
-    precision: float = _EPSILON  # of the last result
+    precision: float = EPSILON  # of the last result
     linear: ClassVar[bool] = False
 
     def __call__(self, states: Array) -> Array:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pyda import _checks
 from pyda._calls import require_finite
 from pyda._checks import Array, Indices, Mask
-from pyda._composite_covariance import block_diagonal
+from pyda._composite_covariance import block_diagonal, within_blocks
 from pyda._operators import Function, Operator, OperatorLike, Selection, as_operator
 from pyda.covariance import Covariance, CovarianceLike, DiagonalCovariance, as_covariance
 from pyda.localization._locations import Locations, require_locations
@@ -131,10 +131,8 @@ class Batch:
         if kept.size in (0, self.values.size):
             return self if kept.size else None
         edges = np.cumsum([0, *(part.values.size for part in self._parts)])
-        groups = zip(
-            self._parts, np.split(kept, np.searchsorted(kept, edges[1:-1])), edges, strict=False
-        )
-        return Batch(self.time, [part.restrict(i - first) for part, i, first in groups if i.size])
+        groups = zip(self._parts, within_blocks(kept, edges), strict=True)
+        return Batch(self.time, [part.restrict(own) for part, own in groups if own.size])
 
     def locations(self, state: Locations) -> Locations:
         """Return where the values were measured, given where the state's entries lie."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda import _checks
-from pyda._checks import Array
+from pyda._checks import EPSILON, Array
 from pyda.covariance import Covariance, CovarianceLike, as_covariance
 from pyda.kernels._arrays import admissible, native
 from pyda.localization import Locations
@@ -20,7 +20,7 @@ ModelErrorLike: TypeAlias = CovarianceLike | Callable[[float, float], Covariance
 
 # Times this close are one time: 3 * 0.1 and 0.3, say, or a sum of many steps and its exact value.
 # Kept apart they would make an interval of no length, with a full share of model error.
-_SAME_TIME = 8 * float(np.finfo(float).eps)  # of their size
+_SAME_TIME = 8 * EPSILON  # of their size
 _SAME_TIME_IN_SPAN = 1e-12
 
 

@@ -5,13 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from pyda import _checks
-from pyda._checks import Array, Seed
+from pyda._checks import EPSILON, Array, Seed
 from pyda.checks._derivatives import transposition
 from pyda.checks._probe import Probe, largest_ratio
 from pyda.checks._report import Finding, Report, none_of, within
 from pyda.covariance import Covariance, CovarianceLike, DiagonalCovariance
 
-_EPSILON = float(np.finfo(float).eps)
 # Above the rounding of float32, and of a solve at a condition number of 1e9.
 _TOLERANCE = 1e-6
 # Up to this size the whole matrix is formed; beyond it, its projection on fewer vectors.
@@ -82,7 +81,7 @@ def _object(cov: Covariance, random: np.random.Generator) -> list[Finding]:
     return [
         *findings,
         _agree("variances", diagonal, np.ones(1), "They must be the diagonal of `apply`."),
-        transposition("root transposed", controls, root(controls), vectors, reduced, _EPSILON),
+        transposition("root transposed", controls, root(controls), vectors, reduced, EPSILON),
         _agree(
             "root squared",
             units.whiten(root(reduced)),
@@ -120,7 +119,7 @@ def _definite(correlation: Array) -> list[Finding]:
         "taper must itself be positive definite."
     )
     detail = f"smallest eigenvalue of the correlations {smallest:.1e}"
-    passed = smallest > len(correlation) * _EPSILON
+    passed = smallest > len(correlation) * EPSILON
     return [symmetry, Finding("positivity", passed, smallest, detail, advice)]
 
 

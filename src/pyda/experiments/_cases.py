@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyda import _checks
-from pyda._assimilate import whole_window
 from pyda._checks import Array
 from pyda.experiments._twin import Twin, twin
 from pyda.localization import Locations
+from pyda.methods._window import whole_window
 from pyda.models import Lorenz63, Lorenz96
 from pyda.observations import Observation
 from pyda.problem import Gaussian, Problem

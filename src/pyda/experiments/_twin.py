@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda import _checks
-from pyda._assimilate import whole_window
 from pyda._checks import Array, Seed
 from pyda._operators import OperatorLike, operator_size
 from pyda.covariance import CovarianceLike, as_covariance
 from pyda.experiments._scores import ensemble_crps, normal_crps
+from pyda.methods._window import whole_window
 from pyda.observations import Observation
 from pyda.problem import Gaussian, Model, ModelErrorLike, Problem
 from pyda.result import Result

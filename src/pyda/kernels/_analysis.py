@@ -9,7 +9,12 @@ from pyda.kernels._ensemble import as_ensemble
 from pyda.kernels._extension import NOT_FINITE, check
 from pyda.kernels._threads import get_threads, serial_blas
 from pyda.kernels._transform import Transform, worth_factoring
-from pyda.kernels._whitening import CovarianceLike, independent_observations, reject_inputs
+from pyda.kernels._whitening import (
+    CovarianceLike,
+    independent_observations,
+    overflow,
+    reject_inputs,
+)
 
 
 def etkf(
@@ -169,9 +174,6 @@ def _solve(
             update = Transform._trusted(matrix.T)
     if status == NOT_FINITE:
         reject_inputs(predicted, values, cov)
-        raise ValueError(
-            "the analysis overflows: the spread of predicted, or its distance from values, is too "
-            "large beside the errors that cov allows"
-        )
+        raise overflow("cov")
     check(status)
     return update

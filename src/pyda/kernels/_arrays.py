@@ -33,6 +33,15 @@ def native(name: str, value: ArrayLike) -> States:
     return np.asarray(plain, _FLOAT32, order="C")
 
 
+def like(original: ArrayLike, states: Array) -> States:
+    """Return `states` in the precision of `original`; what overflows becomes infinite."""
+    dtype = result_type(original)
+    if dtype is states.dtype:
+        return states
+    with np.errstate(over="ignore"):
+        return states.astype(dtype)
+
+
 def routines(module: str, array: States) -> Any:
     """Return a module of the extension, or its twin if `array` is float32."""
     return getattr(extension, module + "_single" if array.itemsize == 4 else module)

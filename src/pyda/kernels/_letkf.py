@@ -8,6 +8,7 @@ from pyda._checks import variances as positive_variances
 from pyda.kernels._arrays import States, native, reject_members, routines
 from pyda.kernels._extension import NOT_FINITE, check
 from pyda.kernels._sweep import Weights, as_states, padded_length, sweep
+from pyda.kernels._whitening import overflow
 
 
 def letkf(
@@ -94,9 +95,6 @@ def _whiten(
         positive_variances("variances", given)
         finite_array("values", values)
         reject_members("predicted", predicted, absent_allowed=False)
-        raise ValueError(
-            "the analysis overflows: the spread of predicted, or its distance from values, is too "
-            "large beside the errors that variances allows"
-        )
+        raise overflow("variances")
     check(status)
     return whitened, innovation, norm

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda._checks import Array, integer, number, real_array
-from pyda.kernels._arrays import States, result_type
+from pyda.kernels._arrays import States, like
 from pyda.kernels._extension import check, extension
 from pyda.kernels._threads import get_threads
 
@@ -103,12 +103,3 @@ def advance(
         check(kernel(before.T, states.T, dt, min(steps, stride), get_threads(), *parameters))
         steps -= stride
     return states
-
-
-def like(original: ArrayLike, states: Array) -> States:
-    """Return `states` in the precision of `original`; what overflows becomes infinite."""
-    dtype = result_type(original)
-    if dtype is states.dtype:
-        return states
-    with np.errstate(over="ignore"):
-        return states.astype(dtype)

@@ -10,7 +10,7 @@ from pyda._checks import Array, finite_array, integer, real_array, require
 from pyda.kernels._ensemble import as_ensemble
 from pyda.kernels._extension import NOT_FINITE, check, extension
 from pyda.kernels._jacobian import LANES, Pattern, SparseJacobian
-from pyda.kernels._schur import _by_observation
+from pyda.kernels._sweep import by_observation
 from pyda.kernels._threads import get_threads
 
 # White noise is singular by chance only in a stencil that leaves fewer members than this to spare.
@@ -81,7 +81,7 @@ class LocalRegression:
         self._indices, wanted, self._sites = _stencils(indices, counts, sites, members, n)
         width = self._indices.shape[1]
         self._shape = members, len(self._sites)
-        self._noise = _by_observation("perturbations", noise)
+        self._noise = by_observation("perturbations", noise)
         self._counts = wanted.copy()
         api = extension.regression_api
         self._factors, status = api.factor(

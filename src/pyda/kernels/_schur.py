@@ -5,10 +5,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, finite_array
+from pyda._checks import Array
 from pyda.kernels._arrays import States
 from pyda.kernels._extension import NOT_FINITE, check, extension
-from pyda.kernels._sweep import Block, Weights, as_states, padded_length, sparse_rows, sweep
+from pyda.kernels._sweep import (
+    Block,
+    Weights,
+    as_states,
+    by_observation,
+    sparse_rows,
+    sweep,
+)
 from pyda.kernels._threads import get_threads
 
 if TYPE_CHECKING:
@@ -41,7 +48,7 @@ def schur_products(anomalies: ArrayLike, weights: Block) -> "csr_array":
     """
     from scipy.sparse import csr_array
 
-    columns = _by_observation("anomalies", anomalies)
+    columns = by_observation("anomalies", anomalies)
     m = columns.shape[1]
     indptr, indices, data = sparse_rows(weights, m)
     if len(indptr) != m + 1:
@@ -89,8 +96,8 @@ def schur_update(
     """
     states = as_states(ensemble)
     members = states.shape[-2]
-    y = _by_observation("anomalies", anomalies, members)
-    u = _by_observation("coefficients", coefficients, members)
+    y = by_observation("anomalies", anomalies, members)
+    u = by_observation("coefficients", coefficients, members)
     if y.shape != u.shape:
         raise ValueError(f"coefficients has {u.shape[1]} columns, but anomalies has {y.shape[1]}")
     covariance, coefficient = _largest(y) * y.size, _largest(u)
@@ -100,16 +107,6 @@ def schur_update(
         # their product must fit in float32.
         growth = max(4 * members * (1 + covariance * coefficient), growth * _FLOAT32_SHARE)
     return sweep("schur_update", (y, u), growth, states, weights, sites, out)
-
-
-def _by_observation(name: str, value: ArrayLike, members: int | None = None) -> Array:
-    """Return a copy of shape (padded members, m) in which each column is contiguous."""
-    rows = finite_array(name, value)
-    if rows.ndim != 2 or len(rows) == 0 or members not in (None, len(rows)):
-        raise ValueError(f"{name} must have shape ({members or 'members'}, m), not {rows.shape}")
-    columns = np.zeros((padded_length(len(rows)), rows.shape[1]), order="F")
-    columns[: len(rows)] = rows
-    return columns
 
 
 def _largest(array: Array) -> float:

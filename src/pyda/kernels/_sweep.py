@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pyda._checks import Array, ensemble_shape, real_array, require
+from pyda._checks import Array, ensemble_shape, finite_array, real_array, require
 from pyda.kernels._arrays import States, admissible, map_members, native, routines
 from pyda.kernels._extension import NOT_FINITE, SUCCESS, check, extension
 from pyda.kernels._threads import get_threads, serial_blas
@@ -61,6 +61,16 @@ def as_states(ensemble: ArrayLike) -> States:
     states = native("ensemble", ensemble)
     ensemble_shape("ensemble", states.shape[1:] if states.ndim == 3 else states.shape)
     return states
+
+
+def by_observation(name: str, value: ArrayLike, members: int | None = None) -> Array:
+    """Return a copy of shape (padded members, m) in which each column is contiguous."""
+    rows = finite_array(name, value)
+    if rows.ndim != 2 or len(rows) == 0 or members not in (None, len(rows)):
+        raise ValueError(f"{name} must have shape ({members or 'members'}, m), not {rows.shape}")
+    columns = np.zeros((padded_length(len(rows)), rows.shape[1]), order="F")
+    columns[: len(rows)] = rows
+    return columns
 
 
 def sparse_rows(block: Block, m: int) -> tuple[NDArray[np.int64], NDArray[np.int64], Array]:

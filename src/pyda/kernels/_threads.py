@@ -14,12 +14,12 @@ from threadpoolctl import ThreadpoolController
 from pyda._checks import integer
 from pyda.kernels._extension import extension
 
-_CPUS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+CPUS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _default_threads() -> int:
     outermost = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    return int(outermost) if outermost.isdecimal() and int(outermost) > 0 else _CPUS
+    return int(outermost) if outermost.isdecimal() and int(outermost) > 0 else CPUS
 
 
 class _Team:
@@ -28,7 +28,7 @@ class _Team:
     def __init__(self) -> None:
         # OpenMP ends the process if it cannot start a thread, and OpenBLAS has work space for
         # 128 callers at a time.
-        self.limit = min(max(_CPUS, 16), 128) if extension.openmp else 1
+        self.limit = min(max(CPUS, 16), 128) if extension.openmp else 1
         self.size = min(_default_threads(), self.limit)
 
 

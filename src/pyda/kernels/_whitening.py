@@ -61,6 +61,14 @@ def reject_inputs(predicted: ArrayLike, values: ArrayLike, cov: CovarianceLike) 
     reject_members("predicted", np.where(np.isnan(observed), 0.0, rows), absent_allowed=False)
 
 
+def overflow(errors: str) -> ValueError:
+    """Return the error for sound inputs that overflow, given the name of the variances."""
+    return ValueError(
+        "the analysis overflows: the spread of predicted, or its distance from values, is too "
+        f"large beside the errors that {errors} allows"
+    )
+
+
 def _checked(predicted: ArrayLike, values: ArrayLike) -> tuple[Array, Array, Indices | None]:
     """Return predictions (members, m), values (m,), and which are present unless all are."""
     rows, observed, kept = native("predicted", predicted), real_array("values", values), None

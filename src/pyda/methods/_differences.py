@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from pyda._checks import Array
+from pyda._checks import EPSILON, Array
 from pyda.methods._square_root import spread_of
 from pyda.methods._window import Window
 
@@ -39,7 +39,7 @@ class Stencil:
         moves = _ratio(directions, self._lengths)
         self.states: Array = state + np.vstack([0 * state, moves, *([-moves] if central else [])])
         self._tau, self._central, self.wanted = tau, central, 0.0
-        self._allow_for(state, spread, float(np.finfo(float).eps))
+        self._allow_for(state, spread, EPSILON)
 
     @property
     def swamped(self) -> bool:

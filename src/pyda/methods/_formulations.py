@@ -1,5 +1,6 @@
 """Control vectors for ensemble covariances, and for any covariance that can be applied."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -77,7 +78,6 @@ class Preconditioned(Formulation):
     """The control is the pair (B⁻¹δx, δx), so B is only ever applied, and needs no root.
 
     Conjugate gradients on it make the same iterates as on B^(-½) δx (Derber and Rosati 1989).
-    A subclass gives the whitened misfit's derivative with respect to δx, and its transpose.
     """
 
     def __init__(self, covariance: Callable[[Array], Array], n: int) -> None:
@@ -96,15 +96,17 @@ class Preconditioned(Formulation):
         gradients = self.backward(misfits)
         return np.hstack([gradients, self._covariance(gradients)])
 
+    @abstractmethod
     def forward(self, increments: Array) -> Array:
-        raise NotImplementedError
+        """Return the whitened misfits' changes for each δx."""
 
+    @abstractmethod
     def backward(self, misfits: Array) -> Array:
-        raise NotImplementedError
+        """Return the transpose of `forward`, applied to each row."""
 
 
 class Persistent(Preconditioned):
-    """An increment that is the same at every time, seen through the operators' Jacobians."""
+    """An increment at one time, seen through the operators' Jacobians."""
 
     def __init__(
         self,

@@ -89,20 +89,15 @@ class IncrementalMethod(IterativeMethod):
 
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         prior = self._inflated(window, prior)
-        gaussian = prior if isinstance(prior, Gaussian) else None
-        ensemble = (
-            None
-            if gaussian and not self.members
-            else draw_ensemble(prior, self._members(prior), rng)
-        )
         term: Term
+        ensemble = None
         if isinstance(prior, Gaussian):
             mean, term = prior.mean, prior.cov
+            if self.members:
+                ensemble = draw_ensemble(prior, self.members, rng)
         else:
-            mean, term = (
-                prior.mean(axis=0),
-                covariance_of(prior, self._ensemble_localizer(window, len(prior))),
-            )
+            mean, ensemble = prior.mean(axis=0), prior.copy()
+            term = covariance_of(prior, self._ensemble_localizer(window, len(prior)))
         cost = Cost(window, mean)
         if ensemble is not None and not window.observed:
             return self._forecast(cost, ensemble, rng)
@@ -113,26 +108,39 @@ class IncrementalMethod(IterativeMethod):
 
         def regrow() -> Iterate | None:
             # With a sampled B or a faulty Jacobian, a poor fit has a likelier cause.
-            sound = gaussian and not derivatives.faulty
-            return solver.at(self._regrow(window, gaussian, rng)) if gaussian and sound else None
+            if derivatives.faulty or not isinstance(prior, Gaussian):
+                return None
+            return solver.at(self._regrow(window, prior, rng))
 
         first = solver.at()
         search = self._descend(window, solver, regrow, first)
         if derivatives.faulty and search.status.success:
             search.stall("The iterations have settled, but on a faulty linearisation.")
         caution = derivatives.caution(failed=not search.status.success)
+        anomalies = None if ensemble is None else ensemble - mean
         localized = isinstance(term, LocalizedCovariance)
-        if ensemble is not None and not (gaussian or localized or window.weak):
-            posterior = by_transform(linear, window, ensemble - mean)
-        elif mean.size <= _SMALL and not localized:
-            root = root_of(gaussian.cov) if gaussian else Subspace(np.asarray(prior)).basis
-            posterior = by_smoother(linear, window, root, self._members(prior), rng)
-        elif ensemble is not None:
-            posterior = by_perturbation(linear, window, ensemble - mean, rng)
-            if not linear.perturbed_fully:
-                caution += " The spread is too large: its solves need more inner_iterations."
-        else:
-            posterior = Posterior(
-                np.full((len(window), mean.size), np.nan), np.zeros((1, mean.size))
-            )
+        posterior = self._posterior(linear, window, prior, anomalies, rng, localized=localized)
+        if not linear.perturbed_fully:
+            caution += " The spread is too large: its solves need more inner_iterations."
         return search.estimate(posterior, cost.departures(first, search.point), caution.strip())
+
+    def _posterior(
+        self,
+        linear: Incremental,
+        window: Window,
+        prior: Prior,
+        anomalies: Array | None,
+        rng: Generator,
+        *,
+        localized: bool,
+    ) -> Posterior:
+        """Return the linear problem's posterior: exact if that is cheap, else from any members."""
+        n, gaussian = window.size, isinstance(prior, Gaussian)
+        if anomalies is not None and not (gaussian or localized or window.weak):
+            return by_transform(linear, window, anomalies)
+        if n <= _SMALL and not localized:
+            root = root_of(prior.cov) if isinstance(prior, Gaussian) else Subspace(prior).basis
+            return by_smoother(linear, window, root, self._members(prior), rng)
+        if anomalies is not None:
+            return by_perturbation(linear, window, anomalies, rng)
+        return Posterior(np.full((len(window), n), np.nan), np.zeros((1, n)))

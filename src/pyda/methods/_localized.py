@@ -54,12 +54,7 @@ class LocalizedSolver(SampledSolver):
                 iterate.predicted[i] + self._tangent.observations(i, x[i], z[i], spread[i])[1]
             )
         residuals = self._cost.residual(x[0] + z[0], iterate.errors[:, None] + changes, predicted)
-        return DenseLinearization(
-            (residuals - iterate.residual).T,
-            iterate.residual,
-            np.concatenate(z * self._weights[:, None], axis=1).T,
-            lambda weights: self._cost.near(x + weights @ z, iterate.errors + weights @ changes),
-        )
+        return self._in_span(iterate, z, changes, residuals)
 
     def _filter_locally(self, iterate: Iterate) -> Iterator[Analysis]:
         """Yield each time's increments, stacked on the members' model errors if there are any."""

@@ -71,6 +71,19 @@ class SampledSolver(EnsembleSolver):
         initial = iterate.trajectory[0] + increments[0]
         return increments, errors, self._cost.residual(initial, errors, predicted)
 
+    def _in_span(
+        self, iterate: Iterate, increments: Array, error_changes: Array, residuals: Array
+    ) -> DenseLinearization:
+        """Return the model of J in weights on `increments`, shape (times, directions, n)."""
+        return DenseLinearization(
+            (residuals - iterate.residual).T,
+            iterate.residual,
+            np.concatenate(increments * self._weights[:, None], axis=1).T,
+            lambda weights: self._cost.near(
+                iterate.trajectory + weights @ increments, iterate.errors + weights @ error_changes
+            ),
+        )
+
     def _filter(self, iterate: Iterate, damping: float) -> _Pass:
         """Run the EnKF on increments to `iterate`."""
         window, x, rng = self._cost.window, iterate.trajectory, self._rng
@@ -127,15 +140,7 @@ class SpanSolver(SampledSolver):
         run = self._filter(iterate, 0.0)
         increments, errors, residuals = self._smooth(iterate, run, mean=False)
         self._undamped = lambda: increments
-        error_changes = errors - iterate.errors[:, None]
-        return DenseLinearization(
-            (residuals - iterate.residual).T,
-            iterate.residual,
-            np.concatenate(increments * self._weights[:, None], axis=1).T,
-            lambda weights: self._cost.near(
-                iterate.trajectory + weights @ increments, iterate.errors + weights @ error_changes
-            ),
-        )
+        return self._in_span(iterate, increments, errors - iterate.errors[:, None], residuals)
 
 
 class PublishedSolver(SampledSolver):

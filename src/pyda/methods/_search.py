@@ -1,4 +1,4 @@
-"""The books of one minimisation of J."""
+"""One minimisation of J: what its solver must offer, and its books."""
 
 import math
 from abc import ABC, abstractmethod

@@ -24,8 +24,7 @@ def smooth(analyses: Iterable[Analysis], lag: int | None = None) -> Iterator[Arr
 
     `analyses` gives each time's ensemble with the transform already applied to it, if any.
     For a cost linear in the times, products are accumulated backwards over a block of them.
-    Under a lag, that block then
-    drains while the transforms that follow it gather in one running product.
+    Under a lag, that block then drains while the transforms that follow it gather in one product.
     """
     block: list[_Global] = []  # the earliest last, each with the product of the later ones
     waiting: list[_Global] = []

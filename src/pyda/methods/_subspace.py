@@ -3,11 +3,10 @@
 import numpy as np
 
 from pyda import kernels
-from pyda._checks import Array
+from pyda._checks import EPSILON, Array
 from pyda.covariance import Covariance
 from pyda.problem import Gaussian, Prior
 
-_EPSILON = float(np.finfo(float).eps)
 # Directions this much weaker than the strongest are the rounding left by earlier analyses.
 _RANK_TOLERANCE = 1e-10
 
@@ -30,13 +29,13 @@ class Subspace:
         self.mean, self.spread = kernels.moments(ensemble)
         self._cov = cov
         # An entry that differs between members by rounding alone is a constant.
-        varies = self.spread > 4 * _EPSILON * np.abs(self.mean)
+        varies = self.spread > 4 * EPSILON * np.abs(self.mean)
         self._scale = np.divide(1, self.spread, out=np.zeros_like(self.spread), where=varies)
 
         root_count = np.sqrt(len(ensemble) - 1)
         root = kernels.anomalies(ensemble) * (varies / root_count)
         left, singular, right = np.linalg.svd(self._standardize(root), full_matrices=False)
-        rounding = 0.0 if cov else 4 * _EPSILON * float(np.linalg.norm(self.mean * self._scale))
+        rounding = 0.0 if cov else 4 * EPSILON * float(np.linalg.norm(self.mean * self._scale))
         floor = max(_RANK_TOLERANCE * singular[0], rounding)
         self.rank = min(int(np.count_nonzero(singular > floor)), len(ensemble) - 1)
         left, singular, right = left[:, : self.rank], singular[: self.rank], right[: self.rank]

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 
 from pyda import _checks
 from pyda._calls import ModelError, call_on_batch, require_finite
-from pyda._checks import Array, Indices
+from pyda._checks import EPSILON, Array, Indices
 from pyda._status import Iteration
 from pyda.covariance import Covariance, CovarianceLike, as_covariance
 from pyda.localization import Locations
 from pyda.observations import Batch
-from pyda.problem import Model, Prior
+from pyda.problem import Model, Prior, Problem
 
 # Windows of 0.3 must take in the time 3 * 0.1, and sums of many such steps.
 _EDGE_TOLERANCE = 1e-9
@@ -46,7 +46,7 @@ class Window:
     failures: list[str] = dataclasses.field(default_factory=list)  # one for each member dropped
     on_forecast: Callable[[float], None] | None = None
     on_iteration: Callable[[Iteration, Array], object] | None = None
-    precision: float = dataclasses.field(default=float(np.finfo(float).eps), init=False)
+    precision: float = dataclasses.field(default=EPSILON, init=False)
     last_batch: int = dataclasses.field(default=0, init=False)
     _state_intervals: int = dataclasses.field(default=0, init=False)
 
@@ -225,6 +225,12 @@ class Window:
     def warn(self, message: str) -> None:
         """Tell the user of something that does not stop the run."""
         warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+
+def whole_window(problem: Problem) -> Window:
+    """Return all of the problem's times as one window."""
+    times, errors = problem.times.tolist(), problem._model_errors
+    return Window(problem.model, times, problem._batches, errors, problem.n, problem.locations)
 
 
 def _run(model: Model, t0: float, t1: float, states: Array) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pyda import _checks, kernels
-from pyda._checks import Array
+from pyda._checks import EPSILON, Array
 from pyda.methods._cost import Cost, Iterate
 from pyda.methods._method import Estimate
 from pyda.methods._sampling import draw_ensemble
@@ -61,7 +61,7 @@ def _pod_mixing(snapshots: Snapshots, energy: float) -> Array:
     """Return V of (19), cut by (22). Each entry is scaled by its spread, so units do not matter."""
     anomalies = snapshots.states - snapshots.states.mean(axis=1, keepdims=True)
     size = np.sqrt(np.square(anomalies).mean(axis=(0, 1)))
-    varies = size > 4 * np.finfo(float).eps * np.abs(snapshots.states).max(axis=(0, 1))
+    varies = size > 4 * EPSILON * np.abs(snapshots.states).max(axis=(0, 1))
     rows = np.hstack(list(np.divide(anomalies, size, out=np.zeros_like(anomalies), where=varies)))
     modes, singular = kernels.pod(rows, energy)
     kept = singular > 1e-10 * singular[0]
@@ -192,10 +192,11 @@ class ISM(POD4DEnKF):
 
 def _finite_step(cost: Cost, state: Array, step: Array) -> Iterate:
     """Return the iterate after `step`, halved as often as the model fails on it."""
-    trials = (cost.from_initial(state + step / 2**halvings) for halvings in range(30))
-    return next(
-        (trial for trial in trials if math.isfinite(trial.cost)), None
-    ) or cost.from_initial(state)
+    for halvings in range(30):
+        trial = cost.from_initial(state + step / 2**halvings)
+        if math.isfinite(trial.cost):
+            return trial
+    return cost.from_initial(state)
 
 
 def _exact_minimum(changes: Array, misfit: Array) -> Array:

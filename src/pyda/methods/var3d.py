@@ -100,11 +100,9 @@ class Var3D(Variational3D):
         return not self._single(prior)
 
     def _next_prior(self, first: Prior, mean: Array, ensemble: Array) -> Prior:
-        return (
-            Gaussian(mean, first.cov)
-            if isinstance(first, Gaussian) and self._single(first)
-            else ensemble
-        )
+        if isinstance(first, Gaussian) and self._single(first):
+            return Gaussian(mean, first.cov)
+        return ensemble
 
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         run = _StaticRun(self, window, rng)
@@ -115,7 +113,7 @@ class Var3D(Variational3D):
             run.static = (
                 first.cov if isinstance(first, Gaussian) else covariance_of(first, run.localizer)
             )
-        if isinstance(prior, Gaussian) and self.members is None:
+        if isinstance(prior, Gaussian) and self._single(prior):
             return self._cycle_one(prior.mean, run)
         return self._filter(run, prior)
 

@@ -57,10 +57,8 @@ class BalancedCovariance(Covariance):
         self._spectrum = self._copies * shape**2 / (4 * np.pi)  # ψ's variance, by coefficient
         unit = np.sqrt(self._spectrum.sum() * (self._height**2 * model.area_weights).sum())
         size = _checks.positive("height_std", height_std) / unit
-        self._amplitude, self._spectrum = (
-            size * shape / np.sqrt(self._copies),
-            size**2 * self._spectrum,
-        )
+        self._amplitude = size * shape / np.sqrt(self._copies)
+        self._spectrum *= size**2
 
     @property
     def rank(self) -> int:

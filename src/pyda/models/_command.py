@@ -19,7 +19,7 @@ from pyda import _checks
 from pyda._calls import CannotRunError, ModelError, Share, current_share
 from pyda._checks import Array
 from pyda.kernels._arrays import States, result_type
-from pyda.kernels._threads import _CPUS, in_task
+from pyda.kernels._threads import CPUS, in_task
 from pyda.localization import Locations
 from pyda.models import _command_processes as processes
 from pyda.models._command_formats import FORMATS, read_result
@@ -169,7 +169,7 @@ class Command:
         share = current_share.get() or Share(0)
         share.on_stop(running.stop)
         run = partial(self._run, running, span, share.first)
-        workers = self.workers or (1 if in_task.get() else _CPUS)
+        workers = self.workers or (1 if in_task.get() else CPUS)
         with ThreadPoolExecutor(workers, "pyda-command") as pool:
             try:
                 return list(pool.map(run, range(len(batch)), batch))

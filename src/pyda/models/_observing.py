@@ -9,12 +9,10 @@ from numpy.typing import ArrayLike
 from pyda._checks import Array, Indices, real_array
 from pyda._interpolation import bilinear
 from pyda.localization import Spherical
-from pyda.models._shallow_water import ShallowWater
+from pyda.models._shallow_water import FIELDS, ShallowWater
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-_FIELDS = ("u", "v", "h")
 
 
 class Stations:
@@ -45,19 +43,19 @@ class Stations:
         model: ShallowWater,
         lat: ArrayLike,
         lon: ArrayLike,
-        variables: Sequence[str] = _FIELDS,
+        variables: Sequence[str] = FIELDS,
     ) -> None:
         from scipy import sparse
 
-        if not variables or not set(variables) <= set(_FIELDS):
-            raise ValueError(f"variables must be among {_FIELDS}, not {variables!r}")
+        if not variables or not set(variables) <= set(FIELDS):
+            raise ValueError(f"variables must be among {FIELDS}, not {variables!r}")
         Spherical(lat, lon)  # checks them; it would forget a pole's longitude
         north, east = np.broadcast_arrays(
             np.atleast_1d(real_array("lat", lat)), real_array("lon", lon)
         )
         blocks = [
             sparse.kron(
-                np.eye(3)[[_FIELDS.index(name)]],
+                np.eye(3)[[FIELDS.index(name)]],
                 bilinear(model.lat, model.lon, north, east, vector=name != "h")[0],
                 format="csr",
             )

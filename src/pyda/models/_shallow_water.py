@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from pyda._calls import ModelError
 from pyda._checks import Array, finite_array, integer, positive, real_array
 from pyda.kernels import SphericalHarmonics
-from pyda.kernels._arrays import States
+from pyda.kernels._arrays import States, like
 from pyda.kernels._harmonics import Coefficients
-from pyda.kernels._lorenz import like
 from pyda.kernels._shallow_water import Dynamics
 from pyda.localization import Spherical
 from pyda.models._stepping import split_span, state_rows

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from numpy.typing import ArrayLike
 
 from pyda._checks import Array, number, real_array
-from pyda.kernels._arrays import States
-from pyda.kernels._lorenz import advance, like
+from pyda.kernels._arrays import States, like
+from pyda.kernels._lorenz import advance
 from pyda.kernels._lorenz_linear import Linearization
 
 

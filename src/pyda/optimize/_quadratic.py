@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from pyda._checks import Array, finite_array, number, positive
+from pyda._checks import EPSILON, Array, finite_array, number, positive
 from pyda._linalg import triangular_root
 from pyda.optimize._interfaces import Step
 
-_EPSILON = float(np.finfo(float).eps)
 _RADIUS_TOLERANCE = 1e-12
 # Newton's method on the secular equation takes about five steps; this only bounds the loop.
 _MAX_NEWTON_STEPS = 100
@@ -67,7 +66,7 @@ class Quadratic:
                 f"metric must have shape ({size},) or (any, {size}), not {metric.shape}"
             )
 
-        rounding = max(jacobian.shape) * _EPSILON
+        rounding = max(jacobian.shape) * EPSILON
         if len(jacobian) > 2 * size:  # the triangle gives the same model, without a tall U
             triangle = triangular_root(np.vstack([jacobian.T, residual]).T)[:size]
             jacobian, residual = triangle[:, :size], triangle[:, size]
@@ -149,7 +148,7 @@ def _diagonalize_pair(
     if rank < size:
         # Moves that the Jacobian does not see are free: spend them on shortening the step.
         unseen = linalg.null_space(right.T)
-        floor = max(metric.shape) * _EPSILON * _norm(metric.ravel())
+        floor = max(metric.shape) * EPSILON * _norm(metric.ravel())
         basis -= unseen @ (linalg.pinv(metric @ unseen, atol=floor) @ (metric @ basis))
     _, weights, rotation = linalg.svd(triangular_root(metric @ basis), lapack_driver="gesvd")
     return left @ rotation.T, basis @ rotation.T, np.pad(weights, (0, rank - len(weights)))

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from pyda import _checks
-from pyda._assimilate import whole_window
 from pyda._land import Land
 from pyda.experiments._runs import _folder, _sweep
 from pyda.experiments._runs._inputs import inputs_at
@@ -19,6 +18,7 @@ from pyda.experiments._runs._stored import after_burn_in, load_run, read_record
 from pyda.experiments._runs._table import Settings, Table
 from pyda.experiments._runs._toml import read_toml
 from pyda.methods._room import require_room
+from pyda.methods._window import whole_window
 from pyda.problem import Gaussian
 
 

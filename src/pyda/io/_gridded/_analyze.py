@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from pyda import _checks
-from pyda._assimilate import _check_method
+from pyda._arguments import check_method
 from pyda._checks import Seed
 from pyda._extras import require
 from pyda.io._gridded import _rows
@@ -256,7 +256,7 @@ def _static(std: float | None, length: float | None, vertical: float | None) -> 
 def _method(method: Method | None, static: Static | None) -> Sequential:
     if method is None:
         return Var3D() if static else LETKF(localization=GaspariCohn(DEFAULT_CUTOFF))
-    _check_method(method)
+    check_method(method)
     name = type(method).__name__
     if not isinstance(method, Sequential):
         raise TypeError(f"{name} needs a model: use a filter or a 3D-Var method, such as LETKF")
