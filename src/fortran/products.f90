@@ -44,7 +44,8 @@ contains
         team = team_size(threads, int(shares, long), real(n, dp) * p * (q + 8))
         columns = p + merge(q, 0, present(b))
         allocate (sums(p, q, shares), &
-                  scratch(block_rows(n, 0_long) * int(columns, long) + cache_line, team), stat=status)
+                  scratch(block_rows(n, 0_long) * int(columns, long) + cache_line, team), &
+                  stat=status)
         if (status /= 0) then
             status = out_of_memory
             return
