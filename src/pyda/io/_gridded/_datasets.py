@@ -38,9 +38,8 @@ def lay_back(layout: Layout, values_of: Callable[[Field, slice], Values]) -> lis
         for field in layout.fields:
             values = values_of(field, slice(first, first + count))
             result[field.name] = _shaped(values, {**members, **field.sizes}, part[field.name])
-            new, old = result[field.name], part[field.name]
-            if set(RANGES) & set(old.attrs) and not new.chunks and not new.isnull().all():
-                new.attrs |= ranges(float(new.min()), float(new.max()), new.dtype, old)
+            new = result.variables[field.name]
+            state_ranges(new, part[field.name])
         parts.append(result if new.chunks else _loaded(result))
         first += count
     return parts
@@ -69,6 +68,12 @@ def statistics(
                 item.encoding["coordinates"] = " ".join(listed)
             result[f"{field.name}_{kind}"] = item
     return result if item.chunks else _loaded(result)
+
+
+def state_ranges(analysis: xr.Variable, like: xr.DataArray) -> None:
+    """Give a field that is in memory the `ranges` of its values. A lazy one gets them on disk."""
+    if like.attrs.keys() & RANGES and not analysis.chunks and not analysis.isnull().all():
+        analysis.attrs |= ranges(float(analysis.min()), float(analysis.max()), analysis.dtype, like)
 
 
 def ranges(low: float, high: float, dtype: Any, like: xr.DataArray) -> dict[str, Any]:

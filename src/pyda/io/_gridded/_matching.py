@@ -104,7 +104,7 @@ def match(layout: Layout, table: pd.DataFrame, field_of: Indices, window: float 
         plane, inside = field.grid.interpolation(lat[rows], lon[rows], is_wind(field.variable))
         part = table.iloc[rows]
         levels, pressure[rows], vertical_fate = _in_pressure(field, part, inside)
-        times, time_fate = _in_time(field, part, window)
+        times, time_fate = _in_time(field, part, window, inside & (vertical_fate == 0))
         fate[rows] = np.select(
             [~inside, vertical_fate > 0], [Fate.OFF_THE_GRID, vertical_fate], time_fate
         )
@@ -182,7 +182,9 @@ def _require_no_profiles(field: Field, rows: pd.DataFrame) -> None:
     )
 
 
-def _in_time(field: Field, rows: pd.DataFrame, window: float | None) -> tuple[Terms, NDArray[Any]]:
+def _in_time(
+    field: Field, rows: pd.DataFrame, window: float | None, usable: Mask
+) -> tuple[Terms, NDArray[Any]]:
     times, dates = field.times, rows["time"].to_numpy()
     several = times is not None and times.values.size > 1
     if times is None or (times.calendar is None and not several):
@@ -204,6 +206,8 @@ def _in_time(field: Field, rows: pd.DataFrame, window: float | None) -> tuple[Te
         max(window, slack, edges.max() - times.values.max()),
     )
     placed = times.place(dates, rows["time_text"].to_numpy())
+    if not several and window != np.inf:
+        _require_dates(field, rows, usable & np.isnan(placed))
     terms, absent, outside = _linear(field, field.time_dim, times.values, placed, margins)
     if absent.all():
         fault = "its observations have none. Name their column with --column time=NAME, or"
@@ -216,3 +220,14 @@ def _in_time(field: Field, rows: pd.DataFrame, window: float | None) -> tuple[Te
     if several:
         outside |= np.isinf(placed)
     return terms, np.select([absent, outside], [Fate.MISSING, Fate.OUTSIDE_THE_TIMES])
+
+
+def _require_dates(field: Field, rows: pd.DataFrame, unplaced: Mask) -> None:
+    """Raise for a time that cannot be read. Like a blank, it would pass for the field's own."""
+    if len(unread := rows[unplaced & (rows["time_text"] != "").to_numpy()]):
+        line, text = unread[["line", "time_text"]].iloc[0]
+        raise ValueError(
+            f"{rows.attrs['source']}, line {line}: the time {text!r} is not a date, so it cannot "
+            f"be compared with that of {field.name!r}, {field.times}. Write dates like "
+            "2018-11-20T12:00, or give --time-window any to use the rows whatever their times"
+        )

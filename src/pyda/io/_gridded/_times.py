@@ -18,7 +18,7 @@ from pyda.io._packing import unpack
 if TYPE_CHECKING:
     import xarray as xr
 
-_EPOCH = "seconds since 1970-01-01"
+EPOCH = "seconds since 1970-01-01"
 _DAY = 86400
 _REAL = "proleptic_gregorian"
 _DATE = re.compile(r"\s*(\d{1,4})-(\d\d?)-(\d\d?)(?:[T ](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?Z?\s*")
@@ -78,7 +78,7 @@ class Times:
                 date = cftime.datetime(*map(int, match.groups("0")), calendar=self.calendar)
             except ValueError:
                 return np.inf
-            return float(cftime.date2num(date, _EPOCH, self.calendar))
+            return float(cftime.date2num(date, EPOCH, self.calendar))
         return np.nan
 
     def __str__(self) -> str:
@@ -87,7 +87,7 @@ class Times:
     def _spell(self, value: float) -> str:
         if self.calendar is None:
             return f"{value:g}"
-        return str(require("cftime", "io").num2date(value, _EPOCH, self.calendar).isoformat())[:16]
+        return str(require("cftime", "io").num2date(value, EPOCH, self.calendar).isoformat())[:16]
 
 
 def _seconds(dates: NDArray[Any]) -> Array:
@@ -111,7 +111,7 @@ def _decode(coordinate: xr.DataArray, attributes: dict[Any, Any]) -> tuple[Array
         if not isinstance(dates[0], cftime.datetime):
             return _count(coordinate), None
     calendar = dates[0].calendar
-    seconds = np.asarray(cftime.date2num(dates, _EPOCH, calendar), float).round(3)
+    seconds = np.asarray(cftime.date2num(dates, EPOCH, calendar), float).round(3)
     return seconds, _REAL if calendar == "standard" else calendar
 
 
