@@ -221,9 +221,8 @@ def start(prelude=""):
     return subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True)
 
 
-@pytest.mark.parametrize(
-    "file_format", ["NETCDF3_CLASSIC", pytest.param("NETCDF4", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("file_format", ["NETCDF3_CLASSIC", "NETCDF4"])
 def test_a_full_disk_keeps_the_earlier_result(folder, file_format):
     forecast(members=60).to_netcdf("in.nc", format=file_format)
     assert run(USUAL) == 0

@@ -199,6 +199,7 @@ class Held(Callback):
         self.alive = max(self.alive, sum(map(size, state["cache"].values())))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [(20, 1000), (1, 20_000)])
 @pytest.mark.parametrize("step", [1, 200, "function"])
 @pytest.mark.parametrize("method", ["ETKF", "LETKF"])

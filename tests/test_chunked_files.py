@@ -213,7 +213,7 @@ def test_the_refusal_for_lack_of_memory_names_the_flag(monkeypatch):
         pyda.io.analyze(forecast(), table())
 
 
-@pytest.mark.parametrize("on_cluster", [False, True])
+@pytest.mark.parametrize("on_cluster", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_failure_in_mid_write_leaves_the_earlier_result(request, monkeypatch, on_cluster):
     from pyda.io._gridded._chunked_analysis import _File
 
@@ -233,6 +233,7 @@ def test_a_failure_in_mid_write_leaves_the_earlier_result(request, monkeypatch, 
     assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
 
 
+@pytest.mark.slow
 def test_the_command_on_a_running_cluster(capsys, cluster):
     forecast().to_netcdf("in.nc")
     flags = "--scheduler", cluster.scheduler_address, "--chunk-size", "2kB"
@@ -245,6 +246,7 @@ def test_the_command_with_workers_of_its_own(capsys):
     compare(capsys, ["in.nc"], chunked=("--workers", "2"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("operator", [None, np.arange(0, 3000, 50)])
 @pytest.mark.parametrize("method", [pyda.EnKF(), pyda.LETKF(localization=pyda.GaspariCohn(60))])
 def test_arrays_on_a_cluster(cluster, method, operator):
@@ -257,6 +259,7 @@ def test_arrays_on_a_cluster(cluster, method, operator):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_workers_wait_for_a_slow_writer(cluster):
     graph, waiting = Graph(), []
 

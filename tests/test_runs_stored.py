@@ -201,6 +201,7 @@ def test_a_result_is_written_in_slabs(tmp_path, monkeypatch):
         assert_array_equal(dataset["mean"], result.mean)
 
 
+@pytest.mark.slow
 def test_a_long_twin_does_not_hold_its_truth(tmp_path, monkeypatch):
     monkeypatch.setattr(_folder, "_SLAB", 50_000)
     n, count = 20_000, 150
