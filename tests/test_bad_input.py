@@ -145,3 +145,19 @@ def test_a_member_that_fails_is_named_with_the_time(method, where, raises):
         pyda.assimilate(problem(ensemble, seen, model), method, rng=0)
     assert (caught.value.member, caught.value.time) == (4, 2.5)
     assert isinstance(caught.value.__cause__, OverflowError) == raises
+
+
+@pytest.mark.parametrize(
+    ("step", "error"),
+    [
+        (lambda x, t0, t1: np.array([x[0] + x[1], x[1]]), ValueError),
+        (lambda x, t0, t1: np.array([[1, 1], [0, 1]]) @ x, pyda.ModelError),
+    ],
+)
+def test_a_model_of_one_state_is_pointed_to_per_member(step, error):
+    prior, seen = pyda.Gaussian([0.0, 1.0], 1.0), [pyda.Observation(1.0, [1.0, 1.0], 1.0)]
+    method = pyda.ETKF(members=5)
+    with pytest.raises(error, match=r"pyda\.models\.per_member"):
+        pyda.assimilate(pyda.Problem(step, prior, seen), method, rng=0)
+    result = pyda.assimilate(pyda.Problem(pyda.models.per_member(step), prior, seen), method, rng=0)
+    np.testing.assert_allclose(result.mean[-1], [1.0, 1.0])

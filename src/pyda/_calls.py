@@ -11,6 +11,7 @@ from pyda import _checks
 from pyda._checks import Array
 
 _MOST_LISTED = 20
+_ONE_STATE = "If the model takes one state at a time, wrap it in pyda.models.per_member."
 
 
 class ModelError(RuntimeError):
@@ -115,6 +116,7 @@ def call_on_batch(
     the time of an observation or the two ends of a forecast.
     """
     given = states if pure else states.copy()
+    may_take_one_state = name == "model" and not pure  # a newcomer's likeliest slip
     try:
         returned: ArrayLike | None = function(given)
     except (MemoryError, CannotRunError):
@@ -125,7 +127,10 @@ def call_on_batch(
         member = _first_to_raise(function, states)
         who = "the whole batch (no member fails alone)" if member is None else f"member {member}"
         problem = f"raised {type(error).__name__} for {who}"
-        raise _failure(name, problem, member, span, f": {error}") from error
+        failure = _failure(name, problem, member, span, f": {error}")
+        if may_take_one_state and member == 0:
+            failure.add_note(_ONE_STATE)
+        raise failure from error
     if returned is None:
         raise TypeError(f"the {name} returned None: it must return its result")
     result = _checks.real_array(f"the result of the {name}", returned)
@@ -135,6 +140,7 @@ def call_on_batch(
         raise ValueError(
             f"the {name} was given a batch of shape {states.shape} and returned shape "
             f"{result.shape}, not {(len(states), width)}: it must keep one row for each member"
+            + (f". {_ONE_STATE}" if may_take_one_state else "")
         )
     if not pure and result is not given:
         result = result.copy()
