@@ -366,3 +366,11 @@ def test_real_tables_agree_with_pandas(data_dir, name, variable, source):
     np.testing.assert_array_equal(table[["lat", "lon", "value"]], plain[["lat", "lon", source]])
     assert table["station"].tolist() == plain["station"].fillna("").tolist()
     assert (table["time"] == pd.to_datetime(plain["time"])).all()
+
+
+def test_a_date_without_its_hour_is_unreadable_and_not_absent(tmp_path):
+    path = tmp_path / "seen.csv"
+    path.write_text("lat,lon,value,date,hour\n1,2,3,2018-11-20,6\n1,2,3,2018-11-25,\n1,2,3,,\n")
+    table = read_observations(path)
+    assert table["time"].isna().tolist() == [False, True, True]
+    assert table["time_text"].tolist()[1:] == ["2018-11-25 ??:??", ""]

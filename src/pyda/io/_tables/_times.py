@@ -81,7 +81,9 @@ def _joined(
     width = max((len(text) for text in clock[1] if text.isdigit()), default=0)
     stated = any("hhmm" in key(column.name) for column in columns.values())
     width = max(width + width % 2, 4 * stated)
-    return _join(date, " ", (clock[0], [t.zfill(width) if t.isdigit() else t for t in clock[1]]))
+    # A date that lacks its hour is unreadable. As a blank it would pass for any field's own time.
+    hours = [t.zfill(width) if t.isdigit() else t or "??:??" for t in clock[1]]
+    return _join(date, " ", (clock[0], hours))
 
 
 def _whole(text: str, role: str) -> str:
