@@ -1,12 +1,18 @@
 """Fixtures shared by all tests."""
 
 import os
+import signal
 from pathlib import Path
 
 import pytest
 
 # These need an installed libpyda, and run only when named: see .ci/check-library.
 collect_ignore = ["library"]
+
+
+def pytest_configure():
+    """Heed Ctrl-C: a background job ignores it, and so would the programs that tests interrupt."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

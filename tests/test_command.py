@@ -288,7 +288,7 @@ def test_a_time_out_kills_even_a_grandchild_that_ignores_requests():
 
 def test_ctrl_c_stops_the_programs_and_starts_no_more(runs):
     code = (
-        "import pyda, signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "import pyda, sys;"
         "pyda.models.Command(sys.argv[1:], workers=2, retries=3, folder='runs')([[0]] * 5, 0, 1)"
     )
     pids = Path("pids").absolute()
