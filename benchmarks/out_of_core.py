@@ -14,10 +14,7 @@ import time
 import warnings
 from pathlib import Path
 
-import netCDF4
 import numpy as np
-import pandas as pd
-from distributed import Client, LocalCluster
 
 import pyda
 
@@ -27,6 +24,8 @@ METHODS = pyda.ETKF(), pyda.LETKF(localization=pyda.GaspariCohn(300))
 
 def make(path, axes, points):
     """Write the ensemble a plane at a time, and return its values at the points."""
+    import netCDF4
+
     rng, kept = np.random.default_rng(0), np.empty((MEMBERS, points.shape[1]))
     with netCDF4.Dataset(path, "w") as file:
         file.set_fill_off()
@@ -51,6 +50,8 @@ def peak():
 
 def analyse(folder, table, method, limit):
     """Return the seconds taken, and the peak memory of each worker."""
+    from distributed import Client, LocalCluster
+
     cluster = LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -72,6 +73,9 @@ def analyse(folder, table, method, limit):
 
 
 def main():
+    import netCDF4
+    import pandas as pd
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gigabytes", type=float, default=8.0, help="the ensemble's size")
     parser.add_argument("--memory-limit", default="1GB", help="of each worker")

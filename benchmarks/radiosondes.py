@@ -5,8 +5,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
-import xarray
 
 import pyda
 from pyda.experiments._cases import free_run
@@ -28,6 +26,9 @@ ONE_WINDOW = {
 
 def experiment(data, cycles):
     """Return the twin whose truth starts from the GFS's 500 hPa fields."""
+    import pandas as pd
+    import xarray
+
     model = pyda.models.ShallowWater(truncation=42)
     gfs = xarray.load_dataset(data / "grids/gfs_zuv_20110115.nc").sel(level=500).squeeze()
     state = pyda.models.from_grid(model, gfs.latitude, gfs.longitude, u=gfs.u, v=gfs.v, h=gfs.gh)

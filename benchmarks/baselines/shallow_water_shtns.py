@@ -1,7 +1,6 @@
 """The shallow-water equations in NumPy on SHTns's transforms, by explicit Runge-Kutta steps."""
 
 import numpy as np
-import shtns
 
 from pyda.models._shallow_water import GRAVITY, RADIUS, ROTATION
 
@@ -10,6 +9,8 @@ class ExplicitModel:
     """Without diffusion, on the grid of `model`, and in the unit sphere's terms."""
 
     def __init__(self, model):
+        import shtns
+
         self.model = model
         self.sht = shtns.sht(model.truncation, model.truncation, 1, shtns.sht_orthonormal, 1)
         layout = shtns.sht_gauss | shtns.SHT_PHI_CONTIGUOUS
