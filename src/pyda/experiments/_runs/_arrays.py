@@ -15,6 +15,7 @@ from pyda.io._decoding import read_utf8
 from pyda.io._gridded._coordinates import member_dimensions
 from pyda.io._netcdf import is_netcdf, open_raw
 from pyda.io._packing import unpack
+from pyda.io._tables._header import COMMENT
 from pyda.localization import Cartesian, Locations, Spherical
 from pyda.models import BalancedCovariance
 from pyda.spatial_covariance import StaticCovariance
@@ -48,14 +49,17 @@ def _npy(path: Path) -> Any:
 
 def _text(path: Path) -> Array:
     """Return rows of numbers. Between semicolons or tabs, a comma is the decimal mark."""
-    text = re.sub(r"#.*", "", read_utf8(path, None)[0].decode())
+    lines = read_utf8(path, None)[0].decode().replace("−", "-").splitlines()
+    text = "\n".join(re.sub(r"\s# .*", "", line) for line in lines if not COMMENT.match(line))
     if not text.strip():
         raise ValueError(f"{path} holds no numbers")
     if ";" in text or ("\t" in text and "." not in text):
         text = text.replace(",", ".").replace(";", ",")
-    rows = [line for line in text.splitlines() if line.strip(", \t")]
+    rows = [line.rstrip(", \t") for line in text.splitlines() if line.strip(", \t")]
     try:
-        return np.loadtxt(rows, delimiter="," if "," in text else None, ndmin=1)
+        return np.loadtxt(
+            rows, delimiter="," if "," in text else None, comments=None, quotechar='"', ndmin=1
+        )
     except ValueError as error:
         raise ValueError(f"{path} must hold only numbers, in equal rows: {error}") from None
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pyda.io._tables._cells import Column, Rows, by_shape, distinct, objects
 
 _ABSENT = "NA N/A N.A. NaN -NaN NaT <NA> null None nil missing M MM nd n.d. - -- --- – — . ? / \\N"
-_ERRORS = "#N/A #NA #NV #VALUE! #DIV/0! #NUM! #REF! #NULL! inf -inf +inf infinity -infinity"
+_ERRORS = "#N/A #NA #NV #VALUE! #DIV/0! #NUM! #REF! #NULL! #NAME? inf -inf +inf infinity -infinity"
 _SENTINELS = (-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -999999, 1e20)
 _PLAIN = str.maketrans("−–—‐‑\xa0\u202f\u2009’", "-----   '")
 _PLAIN |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width ASCII
