@@ -35,6 +35,9 @@ _MARKS = {
 # In Western European text, accented letters stand among plain ones. Other code pages, read as
 # Windows-1252, give symbols or long runs of accents.
 NOT_WESTERN = re.compile(r"[^\x00-\x7fÀ-ÖØ-öø-ÿ°’–\xa0]|[^\x00-\x7f]{3}")
+# Not a spreadsheet's #N/A, which may well be a row's first cell, nor a quoted "#12" that
+# has other cells after it.
+COMMENT = re.compile(r'[ \t]*(?:#(?!N/A|NV\b|[A-Z/0]+!|NAME\?)|"#[^"]*"[\s,;|]*$|//(?!/)|%|!)')
 
 
 def read_utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:

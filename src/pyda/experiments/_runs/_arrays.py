@@ -11,11 +11,10 @@ from pyda._checks import Array
 from pyda.covariance import CovarianceLike
 from pyda.experiments._runs._inputs import Inputs
 from pyda.experiments._runs._table import Table, unknown
-from pyda.io._decoding import read_utf8
+from pyda.io._decoding import COMMENT, read_utf8
 from pyda.io._gridded._coordinates import member_dimensions
 from pyda.io._netcdf import is_netcdf, open_raw
 from pyda.io._packing import unpack
-from pyda.io._tables._header import COMMENT
 from pyda.localization import Cartesian, Locations, Spherical
 from pyda.models import BalancedCovariance
 from pyda.spatial_covariance import StaticCovariance

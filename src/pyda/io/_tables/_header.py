@@ -7,12 +7,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
+from pyda.io._decoding import COMMENT
 from pyda.io._tables._cells import Column
 from pyda.io._tables._numbers import Missing, is_number
 
-# Not a spreadsheet's #N/A, which may well be a row's first cell, nor a quoted "#12" that
-# has other cells after it.
-COMMENT = re.compile(r'[ \t]*(?:#(?!N/A|NV\b|[A-Z/0]+!|NAME\?)|"#[^"]*"[\s,;|]*$|//(?!/)|%|!)')
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _LINES_SEARCHED = 2000
 # Given a line's names, the candidates for each of two columns that have numbers in every row.
