@@ -9,7 +9,7 @@ import numpy as np
 import pyda
 from pyda import kernels
 from pyda.experiments._cases import alternate_halves
-from pyda.kernels._regression import LocalRegression
+from pyda.kernels._local._regression import LocalRegression
 from pyda.localization._stencils import nearest_entries
 
 from .cases import Call

@@ -8,7 +8,6 @@ from scipy.optimize import least_squares
 import pyda
 from cases import lorenz96, random_covariance
 from pyda import Observation
-from pyda.methods import var3d
 
 FAMILY = [pyda.En3DVar, pyda.MLEF, pyda.En3DPOS, pyda.EnPSAS]
 
@@ -74,7 +73,7 @@ def test_each_method_reports_the_condition_number_of_its_own_hessian():
 @pytest.mark.parametrize("form", ["matrix", "function", "function with a Jacobian"])
 @pytest.mark.parametrize("direct", [True, False])
 def test_var3d_is_the_best_linear_estimate(form, direct, monkeypatch):
-    monkeypatch.setattr(var3d, "_MOST_VALUES", 5 * direct)
+    monkeypatch.setattr("pyda.methods.var3d._static._MOST_VALUES", 5 * direct)
     rng = np.random.default_rng(1)
     B, R, H = random_covariance(9, rng), random_covariance(5, rng), rng.standard_normal((5, 9))
     background, values = rng.standard_normal(9), rng.standard_normal(5)

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 import pyda
 from cases import Affine, linear, lorenz96, random_covariance
 from pyda.experiments._cases import alternate_halves, free_run
-from pyda.methods import _incremental_method
 
 STRONG = [pyda.En4DVar, pyda.EnKF4D, pyda.IEnKS, pyda.POD4DEnKF, pyda.TR4DEnKF]
 EITHER = [pyda.Var4D, pyda.Local4DVar]
@@ -73,7 +72,7 @@ def test_both_forms_of_var4d_find_the_minimum_that_enks4dvar_does(model_error):
 
 @pytest.mark.parametrize("weak", [False, True])
 def test_the_perturbed_solves_of_a_large_problem_give_the_posterior_spread(weak, monkeypatch):
-    monkeypatch.setattr(_incremental_method, "_SMALL", 0)
+    monkeypatch.setattr("pyda.methods.var4d._method._SMALL", 0)
     case = linear(2, weak=weak)
     result = pyda.assimilate(case.problem, pyda.Var4D(members=3000), rng=0)
     assert_allclose(result.spread, case.exact()[1], rtol=0.07)

@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pyda
-from pyda import _memory
+from pyda._base import _memory
 from pyda.cli import main
 from test_analyze_fields import forecast, table
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from benchmarks.catalogue import METHODS
 
 import pyda
-from pyda.methods._method import Method
+from pyda.methods.core._method import Method
 
 LOAD_ALL = """
 import importlib, pkgutil, sys, benchmarks

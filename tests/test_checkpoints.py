@@ -16,9 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pyda
 from cases import lorenz96
-from pyda import _checkpoint
-from pyda._fingerprint import fingerprint
-from pyda.methods import _sequential
+from pyda._driver import _checkpoint
+from pyda._driver._fingerprint import fingerprint
+from pyda.methods.ensemble import _sequential
 
 TAPER = pyda.GaspariCohn(10)
 METHODS = [
@@ -79,7 +79,7 @@ def test_a_resumed_run_has_the_same_bits_and_repeats_no_slow_call(method, tmp_pa
 
 RUN = """
 import sys, cases, pyda
-pyda._checkpoint._SAVE_EVERY = 0
+pyda._driver._checkpoint._SAVE_EVERY = 0
 problem = cases.lorenz96(0, cycles=300).problem
 print(flush=True)
 method = pyda.IEnKS(members=30, window=0.05, inflation=1.05)

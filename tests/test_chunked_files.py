@@ -207,15 +207,15 @@ def test_refusals(capsys, flags, message):
 
 
 def test_the_refusal_for_lack_of_memory_names_the_flag(monkeypatch):
-    monkeypatch.setattr("pyda._memory._NEGLIGIBLE", 0)
-    monkeypatch.setattr("pyda._memory.available", lambda: 1000)
+    monkeypatch.setattr("pyda._base._memory._NEGLIGIBLE", 0)
+    monkeypatch.setattr("pyda._base._memory.available", lambda: 1000)
     with pytest.raises(MemoryError, match="--workers 2 or --chunk-size"):
         pyda.io.analyze(forecast(), table())
 
 
 @pytest.mark.parametrize("on_cluster", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_failure_in_mid_write_leaves_the_earlier_result(request, monkeypatch, on_cluster):
-    from pyda.io._gridded._chunked_analysis import _File
+    from pyda.io._gridded._chunked._analysis import _File
 
     pyda.io.analyze(forecast(), table()).write("out/a.nc")
     before = {path: path.read_bytes() for path in Path("out").iterdir()}

@@ -421,7 +421,7 @@ def test_a_checkpoint_resumes_however_the_program_is_run(method, monkeypatch):
     def solve(model, **options):
         return pyda.assimilate(pyda.Problem(model, ENSEMBLE, SEEN), method, 0, **options)
 
-    monkeypatch.setattr("pyda._checkpoint._WORTH_KEEPING", 0)
+    monkeypatch.setattr("pyda._driver._checkpoint._WORTH_KEEPING", 0)
     Path("settings").write_text("a")
     model = shell('[ ! -e "$HERE/down{t1}" ] && cp "$1" "$2"', files=["settings"])
     expected = solve(model)

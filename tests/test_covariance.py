@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 import pyda
 from cases import random_covariance
-from pyda._composite_covariance import block_diagonal
+from pyda.covariance._composite import block_diagonal
 
 
 @pytest.fixture(params=["scalar", "diagonal", "dense", "low rank", "many modes", "blocks"])

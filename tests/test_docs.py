@@ -18,7 +18,7 @@ from typing import NamedTuple
 import pytest
 
 import pyda.cli
-from pyda.methods._method import Method
+from pyda.methods.core._method import Method
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = sorted(ROOT.glob("docs/**/*.md"))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from pyda import _files
+from pyda._base import _files
 
 NAMES = "first", "second", "third"
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.interpolate import RegularGridInterpolator
 
-from pyda._interpolation import bilinear
+from pyda._base._interpolation import bilinear
 
 RNG = np.random.default_rng(0)
 

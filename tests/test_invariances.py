@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 import pyda
 from cases import METHODS, random_covariance
 from pyda import Observation
-from pyda.methods._strong_method import StrongMethod
+from pyda.methods.ensemble4d._method import StrongMethod
 
 pytestmark = pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 

@@ -10,7 +10,7 @@ import pyda
 from cases import lorenz96, random_covariance
 from pyda import Cartesian, GaspariCohn, Observation, Spherical
 from pyda.localization import Localizer
-from pyda.methods import _modulation, _schur
+from pyda.methods.ensemble import _modulation, _schur
 
 KINDS = [pyda.LETKF, pyda.EnKF, pyda.EnKS, pyda.EnPSAS, pyda.En3DVar]
 every_kind = pytest.mark.parametrize("kind", KINDS)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import pyda
 from pyda.cli import main
 from pyda.experiments._runs._execute import checked_jobs, execute
-from pyda.experiments._runs._methods import METHODS
+from pyda.experiments._settings._methods import METHODS
 from runs_cases import TWIN, stored, written
 
 START = np.linspace(0, 8, 12)

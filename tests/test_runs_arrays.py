@@ -2,7 +2,7 @@
 
 import pytest
 
-from pyda.experiments._runs._arrays import _text
+from pyda.experiments._settings._arrays import _text
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pyda
-from pyda import _checkpoint
+from pyda._driver import _checkpoint
 from pyda.cli import main
 from pyda.experiments._runs import _folder
 from pyda.experiments._runs._compare import group
@@ -250,7 +250,7 @@ def test_kills_at_random_moments_change_no_bit(tmp_path):
     path, output = written(tmp_path, LONG.replace("seeds = 2", "seeds = 4")), tmp_path / "case-runs"
     expected = {run.seed: stored(run) for run in pyda.experiments.run(path, tmp_path / "whole")}
     code = (
-        "import sys, xarray, netCDF4, pyda.cli; pyda._checkpoint._SAVE_EVERY = 0;"
+        "import sys, xarray, netCDF4, pyda.cli; pyda._driver._checkpoint._SAVE_EVERY = 0;"
         "print(flush=True); sys.exit(pyda.cli.main())"
     )
     for pause in np.random.default_rng(0).uniform(0.2, 1.5, 12):

@@ -11,7 +11,7 @@ import xarray
 import pyda
 from pyda import kernels
 from pyda.models import ShallowWater, galewsky, per_member, williamson
-from pyda.models._shallow_water import GRAVITY, RADIUS, ROTATION
+from pyda.models._shallow_water._model import GRAVITY, RADIUS, ROTATION
 
 HOUR, DAY = 3600.0, 86400.0
 

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 from pyda.io import read_observations
-from pyda.io._netcdf import open_raw
-from pyda.io._packing import unpack
+from pyda.io._netcdf._opening import open_raw
+from pyda.io._netcdf._packing import unpack
 
 FORMATS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"]
 NAN = np.nan

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyda.models._shallow_water import GRAVITY, RADIUS, ROTATION
+from pyda.models._shallow_water._model import GRAVITY, RADIUS, ROTATION
 
 
 class ExplicitModel:

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 import pyda
-from pyda.io._gridded import _rows
-from pyda.io._gridded._layout import Layout
+from pyda.io._gridded._fields._layout import Layout
+from pyda.io._gridded._fields._parts import opened
+from pyda.io._gridded._matching import _rows
 from pyda.io._gridded._memory_job import MemoryJob
-from pyda.io._gridded._parts import opened
 
 from ..cases import Race, memory, timing
 

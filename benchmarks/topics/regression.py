@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyda import Cartesian
-from pyda.kernels._regression import LocalRegression
+from pyda.kernels._local._regression import LocalRegression
 from pyda.localization._stencils import nearest_entries
 
 from ..cases import Race, same_answer, timing

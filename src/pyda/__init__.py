@@ -8,10 +8,10 @@ forecast loop of your own. The public names are those in `__all__` here and in `
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pyda import kernels, models
-from pyda._assimilate import analyze, assimilate
-from pyda._calls import ModelError
-from pyda._status import Iteration, Status
+from pyda import _aliases, kernels, models  # noqa: F401 - _aliases acts on import
+from pyda._base._calls import ModelError
+from pyda._base._status import Iteration, Status
+from pyda._driver._assimilate import analyze, assimilate
 from pyda.covariance import (
     Covariance,
     DenseCovariance,
@@ -19,29 +19,37 @@ from pyda.covariance import (
     LowRankCovariance,
     ScalarCovariance,
 )
-from pyda.innovations import DivergenceWarning, Innovations
+from pyda.covariance._static import StaticCovariance
 from pyda.kernels import get_threads, set_threads
 from pyda.localization import SOAR, Boxcar, Cartesian, GaspariCohn, InverseQuadratic, Spherical
-from pyda.methods.en4dvar import En4DVar
-from pyda.methods.enks4dvar import EnKS4DVar
-from pyda.methods.ensemble3dvar import MLEF, En3DPOS, En3DVar, EnPSAS
-from pyda.methods.filters import ETKF, LETKF, EnKF, EnKS
-from pyda.methods.ienks import IEnKS
-from pyda.methods.inflation import AdaptiveInflation, AdditiveInflation, RelaxToPriorSpread
-from pyda.methods.kalman import KalmanFilter, KalmanSmoother
-from pyda.methods.local4dvar import Local4DVar
-from pyda.methods.reduced import ISM, EnKF4D, POD4DEnKF
-from pyda.methods.trust_region import TR4DEnKF
-from pyda.methods.var3d import Var3D
-from pyda.methods.var4d import FGAT, Var4D
-from pyda.observations import Observation
+from pyda.methods.enks4dvar._method import EnKS4DVar
+from pyda.methods.ensemble._inflation import (
+    AdaptiveInflation,
+    AdditiveInflation,
+    RelaxToPriorSpread,
+)
+from pyda.methods.ensemble4d._en4dvar import En4DVar
+from pyda.methods.ensemble4d._ienks import IEnKS
+from pyda.methods.ensemble4d._reduced import ISM, EnKF4D, POD4DEnKF
+from pyda.methods.ensemble4d._trust_region import TR4DEnKF
+from pyda.methods.filters._ensemble_kalman import ETKF, LETKF, EnKF, EnKS
+from pyda.methods.filters._kalman import KalmanFilter, KalmanSmoother
+from pyda.methods.var3d._ensemble import MLEF, En3DPOS, En3DVar, EnPSAS
+from pyda.methods.var3d._static import Var3D
+from pyda.methods.var4d._classical import FGAT, Var4D
+from pyda.methods.var4d._local4dvar import Local4DVar
 from pyda.problem import Gaussian, Problem
-from pyda.result import Result
-from pyda.spatial_covariance import StaticCovariance
+from pyda.problem._innovations import DivergenceWarning, Innovations
+from pyda.problem._observations import Observation
+from pyda.problem._result import Result
 
 if TYPE_CHECKING:
-    from pyda import checks, experiments, plot
-    from pyda import io as io  # not in __all__, where it would hide the standard library's
+    from pyda import (
+        checks,
+        experiments,
+        io as io,  # not in __all__, where it would hide the standard library's
+        plot,
+    )
 
 _ON_DEMAND = ("checks", "experiments", "io", "plot")
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda import _checks, _extras
-from pyda._checks import Array
+from pyda._base import _checks, _extras
+from pyda._base._types import Array
 from pyda.localization import Spherical
-from pyda.result import Result
+from pyda.problem._result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

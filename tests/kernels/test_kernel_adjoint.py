@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import reference
 from pyda import kernels
-from pyda.kernels import _lorenz_linear
+from pyda.kernels._models import _lorenz_linear
 from pyda.models import Lorenz63, Lorenz96
 
 SIZES = [3, 4, 5, 6, 7, 9, 40, 41, 512, 513, 1030, 4103]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pyda import kernels
-from pyda.kernels._regression import LocalRegression
+from pyda.kernels._local._regression import LocalRegression
 
 
 def ring(n, width):

@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from pyda._checks import Array
+from pyda._base._types import Array
 from pyda._chunked import _global, _local
 from pyda._chunked._entries import Entries, batch_of, instant
 from pyda._chunked._graph import Chunks, Graph
 from pyda._chunked._observe import Group, Predicted, gathered, groups
 from pyda._chunked._places import LazyLocations, locate
 from pyda._chunked._screen import Screened, screen
-from pyda.innovations import Departure
 from pyda.localization import Locations, Taper
-from pyda.methods._method import Method, require_independent_errors
-from pyda.methods._placement import Placement
-from pyda.methods._sampling import random_rotation
-from pyda.methods._schur import SchurUpdate
-from pyda.methods.ensemble3dvar import _Ensemble3DVar
-from pyda.methods.filters import ETKF, EnKF, perturbed_update
-from pyda.observations import Batch
+from pyda.methods.core._method import Method, require_independent_errors
+from pyda.methods.core._placement import Placement
+from pyda.methods.ensemble._sampling import random_rotation
+from pyda.methods.ensemble._schur import SchurUpdate
+from pyda.methods.filters._ensemble_kalman import ETKF, EnKF, perturbed_update
+from pyda.methods.var3d._ensemble import _Ensemble3DVar
+from pyda.problem._innovations import Departure
+from pyda.problem._observations import Batch
 
 # Predictions stay in chunks once they are more numbers than this, or this share of the ensemble.
 _MOST_GATHERED = 2**24

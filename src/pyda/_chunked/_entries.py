@@ -6,14 +6,11 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from pyda import _checks
-from pyda._checks import Array, Indices
-from pyda._land import Land
-from pyda.innovations import Departure
+from pyda._base import _checks
+from pyda._base._types import Array, Indices
 from pyda.localization import Locations
-from pyda.methods._sequential import Sequential, _limits
-from pyda.methods._window import Window
-from pyda.methods.inflation import (
+from pyda.methods.core._window import Window
+from pyda.methods.ensemble._inflation import (
     AdaptiveInflation,
     AdditiveInflation,
     Inflater,
@@ -21,7 +18,10 @@ from pyda.methods.inflation import (
     RelaxToPriorSpread,
     schemes,
 )
-from pyda.observations import Batch, Observation, gather
+from pyda.methods.ensemble._sequential import Sequential, _limits
+from pyda.problem._innovations import Departure
+from pyda.problem._land import Land
+from pyda.problem._observations import Batch, Observation, gather
 
 _NO_DRAWS = np.random.default_rng(0)  # only additive inflation would use it
 

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pyda import kernels
-from pyda._checks import Array
+from pyda._base._types import Array
 from pyda._chunked._entries import Entries, batch_of, instant
 from pyda._chunked._screen import Screened
-from pyda.methods._sequential import Run, Sequential
-from pyda.observations import Batch
+from pyda.methods.ensemble._sequential import Run, Sequential
+from pyda.problem._observations import Batch
 
 
 def transform(

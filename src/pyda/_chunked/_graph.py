@@ -1,26 +1,35 @@
 """An ensemble as chunks that each hold all the members, and the Dask tasks made on them."""
 
 import itertools
+import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.base import compute
+from dask.base import compute, get_scheduler
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import DataNode, Task, TaskRef
 
-from pyda import _checks, kernels
-from pyda._chunked._stream import cluster
-from pyda._memory import require_memory
+from pyda import kernels
+from pyda._base import _checks
+from pyda._base._memory import require_memory
+from pyda._base._types import Indices
 from pyda.kernels._threads import one_thread
 
 # Where members are split over chunks, this many chunks' worth of numbers make one of ours.
 _CHUNKS_PER_TASK = 2
 _FEWEST_NUMBERS = 2**12
 _FAN_IN = 8
+
+
+def cluster() -> Any:
+    """Return the `distributed.Client` that computes Dask's arrays now, or None."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    module = sys.modules.get("distributed")
+    return owner if module and isinstance(owner, module.Client) else None
 
 
 class Chunks:
@@ -70,7 +79,7 @@ class Chunks:
         calls = {(0, i): (self.block(i), *own) for i, own in enumerate(arguments)}
         return graph.array(function, calls, self.array.chunks, self.dtype)
 
-    def holding(self, entries: _checks.Indices) -> _checks.Indices:
+    def holding(self, entries: Indices) -> Indices:
         """Return the chunk in which each entry lies."""
         return np.searchsorted(self.edges, entries, side="right") - 1
 

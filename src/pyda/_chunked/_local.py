@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyda import kernels
-from pyda._checks import Array
+from pyda._base._types import Array
 from pyda._chunked._entries import Entries
 from pyda._chunked._graph import Graph
 from pyda._chunked._screen import Screened
-from pyda._land import Land
-from pyda.kernels._neighbours import Tree
+from pyda.kernels._local._neighbours import Tree
 from pyda.localization import Localizer, Locations, Taper
 from pyda.localization._locations import SLACK
+from pyda.problem._land import Land
 
 
 class Near(NamedTuple):

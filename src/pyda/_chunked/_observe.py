@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.delayed import delayed
 
-from pyda._calls import require_finite
-from pyda._checks import Array, Indices
+from pyda._base._calls import require_finite
+from pyda._base._memory import require_memory
+from pyda._base._types import Array, Indices
 from pyda._chunked._entries import Entries
 from pyda._chunked._graph import Chunks, Graph
-from pyda._memory import require_memory
-from pyda._operators import Function, Matrix, Selection
-from pyda.observations import Batch
+from pyda.problem._observations import Batch
+from pyda.problem._operators import Function, Matrix, Selection
 
 
 class Predicted(NamedTuple):

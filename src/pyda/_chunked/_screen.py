@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyda import kernels
-from pyda._checks import Array
+from pyda._base._types import Array
 from pyda._chunked._entries import instant
-from pyda.innovations import Departure
-from pyda.methods._sequential import Run
-from pyda.methods.filters import ETKF
-from pyda.observations import Batch
+from pyda.methods.ensemble._sequential import Run
+from pyda.methods.filters._ensemble_kalman import ETKF
+from pyda.problem._innovations import Departure
+from pyda.problem._observations import Batch
 
 
 class Screened(NamedTuple):

@@ -1,30 +1,21 @@
 """Handing results to this process as they are finished, with only a few waiting at any time."""
 
 import contextlib
-import sys
 import threading
 import uuid
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dask.base import get_scheduler
 from dask.local import get_sync
 
-if TYPE_CHECKING:
-    from pyda._chunked._graph import Graph
+from pyda._chunked._graph import Graph, cluster
 
 # A ticket is lost with a worker that dies holding it, so no task waits for ever.
 _PATIENCE_SECONDS = 60
 
 
-def cluster() -> Any:
-    """Return the `distributed.Client` that computes Dask's arrays now, or None."""
-    owner = getattr(get_scheduler(), "__self__", None)
-    module = sys.modules.get("distributed")
-    return owner if module and isinstance(owner, module.Client) else None
-
-
-def stream(graph: "Graph", references: Sequence[Any], take: Callable[[int, Any], None]) -> None:
+def stream(graph: Graph, references: Sequence[Any], take: Callable[[int, Any], None]) -> None:
     """Call ``take(index, result)`` for each result, one call at a time, in any order."""
     if client := cluster():
         _from_cluster(client, graph, references, take)
@@ -45,7 +36,7 @@ def stream(graph: "Graph", references: Sequence[Any], take: Callable[[int, Any],
 
 
 def _from_cluster(
-    client: Any, graph: "Graph", references: Sequence[Any], take: Callable[[int, Any], None]
+    client: Any, graph: Graph, references: Sequence[Any], take: Callable[[int, Any], None]
 ) -> None:
     """Let a task finish only with a ticket, of which there is a new one for each result taken."""
     from distributed import Queue, as_completed

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyda import _checks
-from pyda._checks import EPSILON, Array, Seed
+from pyda._base import _checks
+from pyda._base._types import EPSILON, Array, Seed
 from pyda.checks._derivatives import transposition
 from pyda.checks._probe import Probe, largest_ratio
 from pyda.checks._report import Finding, Report, none_of, within

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pyda._checks import Array
+from pyda._base._types import Array
 from pyda.checks._probe import largest_ratio
 from pyda.checks._report import Finding, within
 

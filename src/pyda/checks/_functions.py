@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda import _checks
-from pyda._checks import Array, Seed
-from pyda._operators import OperatorLike, as_operator, operator_size
+from pyda._base import _checks
+from pyda._base._types import Array, Seed
 from pyda.checks._derivatives import STEPS, convergence, response, transposition
 from pyda.checks._probe import Probe
 from pyda.checks._report import Finding, Report
 from pyda.kernels._arrays import result_type
+from pyda.problem._operators import OperatorLike, as_operator, operator_size
 
 
 def check_model(

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pyda._checks import Array, real_array
+from pyda._base._checks import real_array
+from pyda._base._types import Array
 from pyda.checks._report import Finding, none_of, within
 from pyda.kernels._arrays import result_type
 

@@ -8,7 +8,7 @@ import pyda
 from pyda.cli import _workers
 from pyda.cli._flags import HECTOPASCALS, KILOMETRES, choices, pairs, per_field, quantity, window
 from pyda.io._gridded._analyze import DEFAULT_CHUNK_SIZE, DEFAULT_CUTOFF, input_paths
-from pyda.io._gridded._output import Destination
+from pyda.io._gridded._output._destination import Destination
 
 _METHODS = {
     method.__name__.lower(): method

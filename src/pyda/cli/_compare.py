@@ -4,7 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pyda import _files
+from pyda._base import _files
 from pyda.cli._printing import show
 from pyda.experiments._runs._compare import frame, group, text
 from pyda.experiments._runs._stored import find_runs

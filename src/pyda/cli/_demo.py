@@ -4,7 +4,7 @@ import time
 from argparse import ArgumentParser, Namespace
 
 import pyda
-from pyda._checks import Array
+from pyda._base._types import Array
 from pyda.experiments._cases import free_run, squares_of_lorenz96
 
 

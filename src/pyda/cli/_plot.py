@@ -4,7 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pyda import _extras, _files
+from pyda._base import _extras, _files
 from pyda.cli._compare import add_runs
 from pyda.cli._printing import show
 from pyda.experiments._runs._compare import group

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from pyda import _extras, _files
+from pyda._base import _extras, _files
 from pyda.experiments._papers import EXPERIMENTS
 
 _FILES = ("report.md", "table.csv", "figure.png")

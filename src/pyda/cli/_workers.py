@@ -10,9 +10,9 @@ from concurrent.futures import CancelledError, Executor
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from pyda import _extras
+from pyda._base import _extras
 from pyda.cli._pool import Pool, follow
-from pyda.models._command_processes import _THREAD_COUNTS
+from pyda.models._command._processes import _THREAD_COUNTS
 
 CONNECT_SECONDS = 5.0
 

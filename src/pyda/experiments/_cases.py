@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyda import _checks
-from pyda._checks import Array
+from pyda._base import _checks
+from pyda._base._types import Array
 from pyda.experiments._twin import Twin, twin
 from pyda.localization import Locations
-from pyda.methods._window import whole_window
+from pyda.methods.core._window import whole_window
 from pyda.models import Lorenz63, Lorenz96
-from pyda.observations import Observation
 from pyda.problem import Gaussian, Problem
+from pyda.problem._observations import Observation
 
 
 def on_attractor(model: Lorenz96, seed: int) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array
+from pyda._base._types import Array
 from pyda.experiments._twin import Twin, twin
 from pyda.models import BalancedCovariance, ShallowWater, Stations, galewsky
 

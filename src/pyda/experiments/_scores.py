@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyda._checks import Array
+from pyda._base._types import Array
 
 
 def ensemble_crps(errors: Array) -> Array:

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda import _checks
-from pyda._checks import Array, Seed
-from pyda._operators import OperatorLike, operator_size
+from pyda._base import _checks
+from pyda._base._types import Array, Indices, Mask, Seed
 from pyda.covariance import CovarianceLike, as_covariance
 from pyda.experiments._scores import ensemble_crps, normal_crps
-from pyda.methods._window import whole_window
-from pyda.observations import Observation
+from pyda.methods.core._window import whole_window
 from pyda.problem import Gaussian, Model, ModelErrorLike, Problem
-from pyda.result import Result
+from pyda.problem._observations import Observation
+from pyda.problem._operators import OperatorLike, operator_size
+from pyda.problem._result import Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class Twin:
             np.mean([ensemble_crps(errors) for errors in self._member_errors(result, after)])
         )
 
-    def rank_histogram(self, result: Result, after: float | None = None) -> _checks.Indices:
+    def rank_histogram(self, result: Result, after: float | None = None) -> Indices:
         """Return how often 0, 1, … of the members lie below the truth; flat if the spread is right.
 
         It counts every time if the result has kept its ensembles, and otherwise the last.
@@ -79,7 +79,7 @@ class Twin:
             if later and ensemble is not None:
                 yield ensemble - truth
 
-    def _later_than(self, after: float | None) -> _checks.Mask:
+    def _later_than(self, after: float | None) -> Mask:
         later = self.problem.times > (-np.inf if after is None else _checks.number("after", after))
         if not later.any():
             raise ValueError(f"after is {after}, but the last time is {self.problem.times[-1]}")

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Seed, generator
+from pyda._base._checks import generator
+from pyda._base._types import Seed
 from pyda.kernels._arrays import States, check_out, routines
 from pyda.kernels._ensemble import as_ensemble
 from pyda.kernels._extension import NOT_FINITE, check

@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pyda._checks import Array, real_array, require
+from pyda._base._checks import real_array, require
+from pyda._base._types import Array
 from pyda.kernels._extension import NOT_FINITE, check, extension
 from pyda.kernels._threads import get_threads
 

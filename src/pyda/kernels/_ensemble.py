@@ -2,7 +2,8 @@
 
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, ensemble_shape, number, real_array
+from pyda._base._checks import ensemble_shape, number, real_array
+from pyda._base._types import Array
 from pyda.kernels._arrays import States, map_members, native, routines
 from pyda.kernels._extension import check
 from pyda.kernels._threads import get_threads, serial_blas

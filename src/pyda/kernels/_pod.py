@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, finite_array, fraction, real_array
+from pyda._base._checks import finite_array, fraction, real_array
+from pyda._base._types import Array
 from pyda.kernels._arrays import States, result_type
 from pyda.kernels._extension import NOT_FINITE, check, extension
 from pyda.kernels._threads import get_threads, serial_blas

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, finite_array, integer, require
+from pyda._base._checks import finite_array, integer, require
+from pyda._base._types import Array
 from pyda.kernels._arrays import States, map_members, native, routines
 from pyda.kernels._extension import check, extension
 from pyda.kernels._threads import get_threads, serial_blas

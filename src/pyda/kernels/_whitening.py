@@ -6,8 +6,9 @@ from typing import Protocol, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, Indices, cholesky_factor, observed_values, real_array, variances
-from pyda._linalg import solve_lower
+from pyda._base._checks import cholesky_factor, observed_values, real_array, variances
+from pyda._base._linalg import solve_lower
+from pyda._base._types import Array, Indices
 from pyda.kernels._arrays import native, reject_members
 
 

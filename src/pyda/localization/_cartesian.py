@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, finite_array, real_array, require
+from pyda._base._checks import finite_array, real_array, require
+from pyda._base._types import Array
 from pyda.localization._locations import Locations, wrap
 
 # Beyond this the square of a distance could overflow.

@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pyda import kernels
-from pyda._checks import finite_array
-from pyda._checks import variances as positive_variances
+from pyda._base._checks import finite_array, variances as positive_variances
 from pyda.kernels._arrays import States
-from pyda.kernels._sweep import TrustedRows
+from pyda.kernels._local._sweep import TrustedRows
 from pyda.localization._locations import Locations, require_locations
 from pyda.localization._tapers import Taper
 

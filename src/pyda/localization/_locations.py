@@ -8,8 +8,9 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, Indices, number
-from pyda.kernels._neighbours import pairs_within
+from pyda._base._checks import number
+from pyda._base._types import Array, Indices
+from pyda.kernels._local._neighbours import pairs_within
 
 # A distance this close to a radius is within it: 3 × 0.1 exceeds 0.3, and far from the origin
 # the coordinates of a grid are rounded much more coarsely than that.

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pyda._checks import Array, Indices, integer, number
-from pyda.kernels._neighbours import Tree
+from pyda._base._checks import integer, number
+from pyda._base._types import Array, Indices
+from pyda.kernels._local._neighbours import Tree
 from pyda.localization._locations import SLACK, Locations, require_locations
 
 

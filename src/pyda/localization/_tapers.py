@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, Indices, positive, real_array, require
-from pyda.kernels._neighbours import gaspari_cohn
+from pyda._base._checks import positive, real_array, require
+from pyda._base._types import Array, Indices
+from pyda.kernels._local._neighbours import gaspari_cohn
 from pyda.localization._locations import SLACK, Locations, Neighbours, require_locations
 
 if TYPE_CHECKING:

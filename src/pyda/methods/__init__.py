@@ -1,1 +1,1 @@
-"""The assimilation methods, one family a file. Import them from `pyda`."""
+"""The assimilation methods: their shared parts, then a folder for each family."""

@@ -8,10 +8,10 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import integer, number, positive
+from pyda._base._checks import integer, number, positive
 from pyda.kernels._arrays import States
-from pyda.kernels._lorenz import STEP_63, STEP_96
-from pyda.kernels._lorenz_linear import LINEAR_63, LINEAR_96, Linearization
+from pyda.kernels._models._lorenz import STEP_63, STEP_96
+from pyda.kernels._models._lorenz_linear import LINEAR_63, LINEAR_96, Linearization
 from pyda.localization import Cartesian
 from pyda.models._stepping import differentiate, integrate
 

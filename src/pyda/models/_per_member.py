@@ -7,8 +7,9 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._calls import ModelError
-from pyda._checks import Array, real_array
+from pyda._base._calls import ModelError
+from pyda._base._checks import real_array
+from pyda._base._types import Array
 from pyda.kernels._arrays import States, result_type
 
 

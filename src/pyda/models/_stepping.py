@@ -5,10 +5,11 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, number, real_array
+from pyda._base._checks import number, real_array
+from pyda._base._types import Array
 from pyda.kernels._arrays import States, like
-from pyda.kernels._lorenz import advance
-from pyda.kernels._lorenz_linear import Linearization
+from pyda.kernels._models._lorenz import advance
+from pyda.kernels._models._lorenz_linear import Linearization
 
 
 def split_span(t0: float, t1: float, dt: float) -> tuple[int, float]:

@@ -4,7 +4,7 @@
 far to go and which trials to keep. Nothing here knows of assimilation.
 """
 
-from pyda._status import Iteration, Status
+from pyda._base._status import Iteration, Status
 from pyda.optimize._interfaces import Linearization, LocalModel, Point, Rule, Step
 from pyda.optimize._least_squares import Fit, least_squares
 from pyda.optimize._loop import Outcome, minimize

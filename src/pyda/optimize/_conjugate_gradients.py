@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from pyda._checks import Array
+from pyda._base._types import Array
 
 _FEWEST_TO_ESTIMATE = 5
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol, TypeVar, runtime_checkable
 
-from pyda._checks import Array
+from pyda._base._types import Array
 
 
 class Point(Protocol):

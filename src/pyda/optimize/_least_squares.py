@@ -7,8 +7,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._checks import Array, finite_array, real_array
-from pyda._status import Iteration
+from pyda._base._checks import finite_array, real_array
+from pyda._base._status import Iteration
+from pyda._base._types import Array
 from pyda.optimize._interfaces import Rule, Step
 from pyda.optimize._loop import Outcome, minimize
 from pyda.optimize._quadratic import Quadratic

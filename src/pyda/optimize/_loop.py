@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic
 
-from pyda._checks import integer, number
-from pyda._status import Iteration, Status
+from pyda._base._checks import integer, number
+from pyda._base._status import Iteration, Status
 from pyda.optimize import _messages
 from pyda.optimize._interfaces import Linearization, P, Rule, Step
 

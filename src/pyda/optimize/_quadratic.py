@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
 
-from pyda._checks import EPSILON, Array, finite_array, number, positive
-from pyda._linalg import triangular_root
+from pyda._base._checks import finite_array, number, positive
+from pyda._base._linalg import triangular_root
+from pyda._base._types import EPSILON, Array
 from pyda.optimize._interfaces import Step
 
 _RADIUS_TOLERANCE = 1e-12

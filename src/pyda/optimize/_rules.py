@@ -2,7 +2,7 @@
 
 import math
 
-from pyda._checks import number, positive
+from pyda._base._checks import number, positive
 from pyda.optimize._interfaces import BoundedModel, LocalModel, Step
 
 # Any real decrease is worth keeping, since it has been paid for; this only excludes rounding.

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from pyda._assimilate import assimilate
+from pyda._driver._assimilate import assimilate
 from pyda.experiments._cases import on_attractor
 from pyda.experiments._papers.report import Report, panels
-from pyda.methods.ensemble3dvar import MLEF, En3DPOS, En3DVar, EnPSAS
-from pyda.methods.filters import ETKF
+from pyda.methods.filters._ensemble_kalman import ETKF
+from pyda.methods.var3d._ensemble import MLEF, En3DPOS, En3DVar, EnPSAS
 from pyda.models import Lorenz96
-from pyda.observations import Observation
 from pyda.problem import Problem
+from pyda.problem._observations import Observation
 
 METHODS = {"I + C": En3DVar(), "I": MLEF(), "D + D²": En3DPOS(), "I ": EnPSAS()}
 

@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from pyda import plot
-from pyda._assimilate import analyze, assimilate
-from pyda._checks import Array
+from pyda._base._types import Array
+from pyda._driver._assimilate import analyze, assimilate
+from pyda.covariance._static import StaticCovariance
 from pyda.experiments._cases import free_run
 from pyda.experiments._global import DAY, HOUR, area_rms, radiosondes, scattered, unstable_jet
 from pyda.experiments._papers.report import Report, panels
 from pyda.localization import SOAR, Boxcar, GaspariCohn, InverseQuadratic, Spherical
-from pyda.methods._method import Method
-from pyda.methods.en4dvar import En4DVar
-from pyda.methods.ensemble3dvar import En3DVar
-from pyda.methods.var3d import Var3D
+from pyda.methods.core._method import Method
+from pyda.methods.ensemble4d._en4dvar import En4DVar
+from pyda.methods.var3d._ensemble import En3DVar
+from pyda.methods.var3d._static import Var3D
 from pyda.models import BalancedCovariance, Stations
-from pyda.observations import Observation
 from pyda.problem import Gaussian, Problem
-from pyda.spatial_covariance import StaticCovariance
+from pyda.problem._observations import Observation
 
 MEMBERS = 36
 FAR = 6000.0  # km

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from pyda import plot
-from pyda._assimilate import assimilate
-from pyda._checks import Array
+from pyda._base._types import Array
+from pyda._driver._assimilate import assimilate
 from pyda.experiments._cases import free_run, mandel_61, mandel_62, mandel_63
 from pyda.experiments._papers.report import Report, panels
 from pyda.experiments._twin import Twin
 from pyda.localization import GaspariCohn
-from pyda.methods.enks4dvar import EnKS4DVar
+from pyda.methods.enks4dvar._method import EnKS4DVar
 from pyda.problem import Problem
-from pyda.result import Result
+from pyda.problem._result import Result
 
 PUBLISHED = EnKS4DVar(tau=1e-3, damping=0, first_pass=False, sampled=True)
 TABLE_1 = (20.16, 15.37, 3.73, 2.53, 0.09, 0.09)

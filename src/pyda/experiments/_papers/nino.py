@@ -4,14 +4,14 @@ import time
 
 import numpy as np
 
-from pyda._assimilate import assimilate
-from pyda._checks import Array
+from pyda._base._types import Array
+from pyda._driver._assimilate import assimilate
 from pyda.experiments._cases import free_run
 from pyda.experiments._global import HOUR, area_rms, unstable_jet
 from pyda.experiments._papers.report import Report, panels
 from pyda.experiments._twin import twin
-from pyda.methods.reduced import ISM, POD4DEnKF
-from pyda.methods.trust_region import TR4DEnKF
+from pyda.methods.ensemble4d._reduced import ISM, POD4DEnKF
+from pyda.methods.ensemble4d._trust_region import TR4DEnKF
 from pyda.models import BalancedCovariance, half_networks
 
 KINDS = POD4DEnKF, ISM, TR4DEnKF

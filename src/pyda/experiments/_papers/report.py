@@ -5,7 +5,7 @@ import io
 from dataclasses import dataclass
 from typing import Any
 
-from pyda import _extras
+from pyda._base import _extras
 
 
 def panels(rows: int, columns: int, width: float = 5.0, height: float = 3.4) -> tuple[Any, Any]:

@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pyda import plot
-from pyda._assimilate import assimilate
+from pyda._driver._assimilate import assimilate
 from pyda.experiments._cases import on_attractor
 from pyda.experiments._papers.report import Report, panels
 from pyda.experiments._twin import Twin, twin
-from pyda.innovations import DivergenceWarning
 from pyda.localization import GaspariCohn
-from pyda.methods._method import Method
-from pyda.methods.filters import ETKF, LETKF, EnKF
-from pyda.methods.ienks import IEnKS
-from pyda.methods.var3d import Var3D
+from pyda.methods.core._method import Method
+from pyda.methods.ensemble4d._ienks import IEnKS
+from pyda.methods.filters._ensemble_kalman import ETKF, LETKF, EnKF
+from pyda.methods.var3d._static import Var3D
 from pyda.models import Lorenz63, Lorenz96
+from pyda.problem._innovations import DivergenceWarning
 
 
 def _lorenz96(seed: int, cycles: int, steps: int = 1) -> Twin:

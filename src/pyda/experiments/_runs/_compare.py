@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from pyda import _extras
+from pyda._base import _extras
 from pyda.experiments._runs._stored import SCORES, Run, find_runs
-from pyda.experiments._runs._sweep import differing, essential, short_digest
-from pyda.experiments._runs._table import Settings, flatten
+from pyda.experiments._settings._sweep import differing, essential, short_digest
+from pyda.experiments._settings._table import Settings, flatten
 
 if TYPE_CHECKING:
     import pandas as pd

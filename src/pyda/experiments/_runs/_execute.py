@@ -13,20 +13,20 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from pyda import _checks, _extras
-from pyda._assimilate import assimilate
-from pyda._calls import ModelError
-from pyda._tasks import ExecutorError, Raised, Tasks, as_executor
+from pyda._base import _checks, _extras
+from pyda._base._calls import ModelError
+from pyda._driver._assimilate import assimilate
+from pyda._parallel._tasks import ExecutorError, Raised, Tasks, as_executor
 from pyda.experiments._runs import _folder
-from pyda.experiments._runs._inputs import inputs_at
-from pyda.experiments._runs._methods import build_method
 from pyda.experiments._runs._plan import Job, plan, require_compatible
-from pyda.experiments._runs._problem import build_problem, scored
 from pyda.experiments._runs._remote import TURN, for_members, require_shared
 from pyda.experiments._runs._stored import Run, load_run, read_record
-from pyda.experiments._runs._table import Table
-from pyda.innovations import DivergenceWarning
+from pyda.experiments._settings._inputs import inputs_at
+from pyda.experiments._settings._methods import build_method
+from pyda.experiments._settings._problem import build_problem, scored
+from pyda.experiments._settings._table import Table
 from pyda.kernels._threads import one_thread, serial_blas
+from pyda.problem._innovations import DivergenceWarning
 
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 

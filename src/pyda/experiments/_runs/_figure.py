@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyda import _extras, plot
-from pyda._checks import Array
+from pyda import plot
+from pyda._base import _extras
+from pyda._base._types import Array
 from pyda.experiments._runs._compare import Group
 
 if TYPE_CHECKING:

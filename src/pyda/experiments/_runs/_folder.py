@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from pyda import _extras, _files, kernels
-from pyda._checks import Array
-from pyda.experiments._runs._methods import settings_of
-from pyda.experiments._runs._table import Settings
-from pyda.result import Result
+from pyda import kernels
+from pyda._base import _extras, _files
+from pyda._base._types import Array
+from pyda.experiments._settings._methods import settings_of
+from pyda.experiments._settings._table import Settings
+from pyda.problem._result import Result
 
 FORMAT_VERSION = 1
 RECORD, RESULT, FAILURE = "run.json", "result.nc", "pyda-failure.txt"

@@ -8,18 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from pyda import _checks
-from pyda._land import Land
-from pyda.experiments._runs import _folder, _sweep
-from pyda.experiments._runs._inputs import inputs_at
-from pyda.experiments._runs._methods import build_method
-from pyda.experiments._runs._problem import build_problem
+from pyda._base import _checks
+from pyda._driver._room import require_room
+from pyda.experiments._runs import _folder
 from pyda.experiments._runs._stored import after_burn_in, load_run, read_record
-from pyda.experiments._runs._table import Settings, Table
-from pyda.experiments._runs._toml import read_toml
-from pyda.methods._room import require_room
-from pyda.methods._window import whole_window
+from pyda.experiments._settings import _sweep
+from pyda.experiments._settings._inputs import inputs_at
+from pyda.experiments._settings._methods import build_method
+from pyda.experiments._settings._problem import build_problem
+from pyda.experiments._settings._table import Settings, Table
+from pyda.experiments._settings._toml import read_toml
+from pyda.methods.core._window import whole_window
 from pyda.problem import Gaussian
+from pyda.problem._land import Land
 
 
 @dataclass(frozen=True)

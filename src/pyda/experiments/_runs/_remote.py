@@ -6,10 +6,10 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from functools import partial
 
-from pyda._calls import CannotRunError
-from pyda._tasks import Prepared
-from pyda.experiments._runs._inputs import inputs_at
+from pyda._base._calls import CannotRunError
+from pyda._parallel._tasks import Prepared
 from pyda.experiments._runs._plan import Job
+from pyda.experiments._settings._inputs import inputs_at
 
 # A run changes the process's import path, warning filters and working folder, and NetCDF is not
 # thread-safe. So the threads of one process take turns.

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyda import _checks
+from pyda._base import _checks
+from pyda._base._types import Array, Mask
 from pyda.experiments._runs._folder import FAILURE, FORMAT_VERSION, RECORD, RESULT
-from pyda.experiments._runs._table import Settings
-from pyda.io._netcdf import open_raw
+from pyda.experiments._settings._table import Settings
+from pyda.io._netcdf._opening import open_raw
 
 if TYPE_CHECKING:
     import xarray
@@ -124,7 +125,7 @@ def load_run(folder: str | os.PathLike[str], *, burn_in: float | None = None) ->
     return Run(folder, *described, status, message, scores)  # type: ignore[call-arg]
 
 
-def after_burn_in(times: _checks.Array, burn_in: float | None) -> _checks.Mask:
+def after_burn_in(times: Array, burn_in: float | None) -> Mask:
     """Return which times are scored. One within rounding of the burn-in's end belongs to it."""
     later = times - times[0] > (-math.inf if burn_in is None else burn_in * (1 + 1e-12))
     if not later.any():

@@ -9,25 +9,25 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from pyda import _checks
-from pyda._arguments import check_method
-from pyda._checks import Seed
-from pyda._extras import require
-from pyda.io._gridded import _rows
-from pyda.io._gridded._analysis import Analysis, Origin
-from pyda.io._gridded._choosing import Choices
-from pyda.io._gridded._layout import Layout
+from pyda._base import _checks
+from pyda._base._extras import require
+from pyda._base._types import Seed
+from pyda._driver._arguments import check_method
+from pyda.io._gridded._fields._choosing import Choices
+from pyda.io._gridded._fields._layout import Layout
+from pyda.io._gridded._fields._parts import Part, as_parts, opened
+from pyda.io._gridded._matching import _rows
+from pyda.io._gridded._matching._rows import Observed, PerField
 from pyda.io._gridded._memory_job import MemoryJob, require_room
-from pyda.io._gridded._output import FORMAT_VERSION, format_of
-from pyda.io._gridded._parts import Part, as_parts, opened
-from pyda.io._gridded._rows import Observed, PerField
+from pyda.io._gridded._output._analysis import Analysis, Origin
+from pyda.io._gridded._output._destination import FORMAT_VERSION, format_of
 from pyda.io._gridded._update import Static
 from pyda.io._tables._read import read_observations
 from pyda.localization import GaspariCohn
-from pyda.methods._method import Method
-from pyda.methods._sequential import Sequential
-from pyda.methods.filters import LETKF
-from pyda.methods.var3d import Var3D
+from pyda.methods.core._method import Method
+from pyda.methods.ensemble._sequential import Sequential
+from pyda.methods.filters._ensemble_kalman import LETKF
+from pyda.methods.var3d._static import Var3D
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -168,8 +168,8 @@ def analyze(
         _rows.convert(table, layout, field_of, error, scale, offset)
         screening = chosen, static, withhold, _checks.flag("check_units", check_units)
         if size:
-            from pyda.io._gridded._chunked_analysis import ChunkedAnalysis
-            from pyda.io._gridded._chunked_job import ChunkedJob
+            from pyda.io._gridded._chunked._analysis import ChunkedAnalysis
+            from pyda.io._gridded._chunked._job import ChunkedJob
 
             job: Any = ChunkedJob(layout, table, field_of, window, size)
             job.screen(*screening)
@@ -228,9 +228,9 @@ def _require_room(layout: Layout, rows: int, chunk_size: int | None) -> None:
     if chunk_size is None:
         require_room(layout, rows)
     else:
-        from pyda.io._gridded import _chunked_job
+        from pyda.io._gridded._chunked import _job
 
-        _chunked_job.require_room(layout, rows, chunk_size)
+        _job.require_room(layout, rows, chunk_size)
 
 
 def input_paths(inputs: Iterable[Any]) -> list[Path]:

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyda._checks import Array, Indices
-from pyda.io._gridded import _screening, _unit_check
-from pyda.io._gridded._layout import Layout
-from pyda.io._gridded._matching import Fate, match
+from pyda._base._types import Array, Indices
+from pyda.io._gridded._fields._layout import Layout
+from pyda.io._gridded._matching import _screening, _unit_check
+from pyda.io._gridded._matching._operator import Fate, match
 from pyda.io._gridded._update import Static, inflation_factor
 from pyda.localization import Spherical
-from pyda.methods._sequential import Sequential
-from pyda.observations import Observation
+from pyda.methods.ensemble._sequential import Sequential
+from pyda.problem._observations import Observation
 
 if TYPE_CHECKING:
     import pandas as pd

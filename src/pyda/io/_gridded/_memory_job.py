@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyda import kernels
-from pyda._checks import Array, Seed
-from pyda._memory import require_memory
-from pyda.io._gridded import _datasets, _values
-from pyda.io._gridded._datasets import Values
+from pyda._base._memory import require_memory
+from pyda._base._types import Array, Seed
+from pyda.io._gridded._fields import _datasets, _values
+from pyda.io._gridded._fields._datasets import Values
+from pyda.io._gridded._fields._layout import Layout
 from pyda.io._gridded._job import PER_ROW, Job
-from pyda.io._gridded._layout import Layout
 from pyda.io._gridded._update import Static, update
-from pyda.methods._sequential import Sequential
-from pyda.methods.var3d import _affordable
+from pyda.methods.ensemble._sequential import Sequential
+from pyda.methods.var3d._static import _affordable
 
 if TYPE_CHECKING:
     import xarray as xr

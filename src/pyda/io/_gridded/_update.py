@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from pyda import _assimilate, _checks, kernels
-from pyda._checks import Array, Seed
-from pyda.io._gridded._layout import Layout
-from pyda.io._gridded._values import States
-from pyda.methods._sequential import Sequential
-from pyda.methods.inflation import schemes
-from pyda.methods.var3d import Var3D
-from pyda.observations import Observation
+from pyda import kernels
+from pyda._base import _checks
+from pyda._base._types import Array, Seed
+from pyda._driver import _assimilate
+from pyda.covariance._static import StaticCovariance
+from pyda.io._gridded._fields._layout import Layout
+from pyda.io._gridded._fields._values import States
+from pyda.methods.ensemble._inflation import schemes
+from pyda.methods.ensemble._sequential import Sequential
+from pyda.methods.var3d._static import Var3D
 from pyda.problem import Gaussian, Problem
-from pyda.spatial_covariance import StaticCovariance
+from pyda.problem._observations import Observation
 
 
 @dataclass(frozen=True)

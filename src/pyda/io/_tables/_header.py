@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from pyda.io._decoding import COMMENT
 from pyda.io._tables._cells import Column
+from pyda.io._tables._decoding import COMMENT
 from pyda.io._tables._numbers import Missing, is_number
 
 _SEPARATORS = (",", ";", "\t", "|", " ")

@@ -10,8 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from pyda._extras import require
-from pyda.io._netcdf import is_netcdf, open_raw
+from pyda._base._extras import require
+from pyda.io._netcdf._opening import is_netcdf, open_raw
 
 if TYPE_CHECKING:
     import pandas as pd

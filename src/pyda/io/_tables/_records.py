@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pyda.io._packing import unpack
+from pyda.io._netcdf._packing import unpack
 from pyda.io._tables._cells import Cells, Column, Rows, Source, distinct
 from pyda.io._tables._numbers import is_number
 

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pyda.io._decoding import COMMENT, NOT_WESTERN, read_utf8
 from pyda.io._names import key
 from pyda.io._tables._cells import Column, Rows, Source, distinct
+from pyda.io._tables._decoding import COMMENT, NOT_WESTERN, read_utf8
 from pyda.io._tables._header import Anchors, Header, find_header, split, take_units
 from pyda.io._tables._numbers import Missing, evident_marks, is_number
 

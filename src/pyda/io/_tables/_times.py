@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pyda._extras import require
+from pyda._base._extras import require
 from pyda.io._names import key
 from pyda.io._tables._cells import Cells, Column, Rows, distinct, objects
 from pyda.io._tables._columns import CLOCK

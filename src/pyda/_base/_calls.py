@@ -1,0 +1,178 @@
+"""Calls to the user's models and operators: protected going in, checked coming out."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pyda._base import _checks
+from pyda._base._types import Array
+
+_MOST_LISTED = 20
+_ONE_STATE = "If the model takes one state at a time, wrap it in pyda.models.per_member."
+
+
+class ModelError(RuntimeError):
+    """A model or an observation operator raised, or returned NaN or infinity.
+
+    Attributes
+    ----------
+    member : int or None
+        The row of the batch that failed, from 0. None if no row fails on its own.
+    time : float or None
+        The time that was being reached or observed.
+    states : ndarray of shape (members, n), or None
+        The batch's results, with a row of NaN for every member that failed. A model that gives
+        them spares the other members a second run when those are dropped.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        member: int | None = None,
+        time: float | None = None,
+        states: NDArray[Any] | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.member = member
+        self.time = time
+        self.states = states
+        self._reasons: dict[int, str] = {}
+        self._source: int | None = None  # the id of the model whose results `states` holds
+
+    @classmethod
+    def _of_members(
+        cls, model: object, reasons: dict[int, str], time: float, states: NDArray[Any] | None
+    ) -> Self:
+        """Return the error of a batch in which each of some rows failed for its own reason."""
+        first, *others = reasons
+        listed = ", ".join(map(str, others[:_MOST_LISTED]))
+        if len(others) > _MOST_LISTED:
+            listed += f" and {len(others) - _MOST_LISTED} more"
+        also = f"\nOther members that failed: {listed}." if others else ""
+        error = cls(reasons[first] + also, first, time, states)
+        error._reasons, error._source = reasons, id(model)
+        return error
+
+
+class CannotRunError(OSError):
+    """A model could not be started. No state is to blame, so no member or step is given up."""
+
+
+class Share:
+    """The part of a batch that a task on an executor runs, for a model that needs to know."""
+
+    def __init__(self, first: int) -> None:
+        self.first = first  # the row of the batch at which it starts
+        self._stops: list[Callable[[], None]] = []
+        self._stopped = False
+
+    def on_stop(self, stop: Callable[[], None]) -> None:
+        """Have `stop` called if the task is abandoned, or has been."""
+        self._stops.append(stop)
+        if self._stopped:
+            stop()
+
+    def stop(self) -> None:
+        """End what the task has started. Ctrl-C does not reach a pool's threads."""
+        self._stopped = True
+        for stop in self._stops:
+            stop()
+
+
+current_share: ContextVar[Share | None] = ContextVar("current_share", default=None)
+
+
+def call_model(model: Callable[..., Any], states: Array, t0: float, t1: float) -> Any:
+    """Return the model's forecast. If it fails, the error has `states` only if they are its own.
+
+    A function that wraps a program, say to change units, has not yet seen the program's results.
+    """
+    try:
+        return model(states, t0, t1)
+    except ModelError as error:
+        own = (
+            error._source in (None, id(model))
+            and getattr(error.states, "shape", ()) == states.shape
+        )
+        error.states, error._source = error.states if own else None, None
+        raise
+
+
+def call_on_batch(
+    function: Callable[[Array], ArrayLike],
+    states: Array,
+    width: int,
+    *,
+    name: str,
+    span: tuple[float, ...],
+    pure: bool = False,
+) -> tuple[Array, float]:
+    """Return `function(states)`, shape (len(states), width), and the precision of its numbers.
+
+    Unless it is `pure`, the function may overwrite its input and reuse its output. `span` holds
+    the time of an observation or the two ends of a forecast.
+    """
+    given = states if pure else states.copy()
+    may_take_one_state = name == "model" and not pure  # a newcomer's likeliest slip
+    try:
+        returned: ArrayLike | None = function(given)
+    except (MemoryError, CannotRunError):
+        raise
+    except Exception as error:
+        if isinstance(error, ModelError) and error.member is not None:
+            raise
+        member = _first_to_raise(function, states)
+        who = "the whole batch (no member fails alone)" if member is None else f"member {member}"
+        problem = f"raised {type(error).__name__} for {who}"
+        failure = _failure(name, problem, member, span, f": {error}")
+        if may_take_one_state and member == 0:
+            failure.add_note(_ONE_STATE)
+        raise failure from error
+    if returned is None:
+        raise TypeError(f"the {name} returned None: it must return its result")
+    result = _checks.real_array(f"the result of the {name}", returned)
+    if width == 1 and result.shape == (len(states),):
+        result = result[:, None]
+    if result.shape != (len(states), width):
+        raise ValueError(
+            f"the {name} was given a batch of shape {states.shape} and returned shape "
+            f"{result.shape}, not {(len(states), width)}: it must keep one row for each member"
+            + (f". {_ONE_STATE}" if may_take_one_state else "")
+        )
+    if not pure and result is not given:
+        result = result.copy()
+    single = getattr(getattr(returned, "dtype", None), "type", None) is np.float32
+    return result, 2.0**-23 if single else 2.0**-52
+
+
+def require_finite(result: Array, name: str, span: tuple[float, ...]) -> Array:
+    """Return the `result` of a call, or name the first member in it that is not finite."""
+    finite = np.isfinite(result)
+    if not _checks.all_true(finite):
+        member, entry = divmod(int(np.argmin(finite)), result.shape[1])
+        problem = f"returned {result[member, entry]} for member {member} (entry {entry})"
+        raise _failure(name, problem, member, span)
+    return result
+
+
+def _first_to_raise(function: Callable[[Array], ArrayLike], states: Array) -> int | None:
+    if len(states) == 1:
+        return 0
+    for member, state in enumerate(states):
+        try:
+            function(state[None].copy())
+        except CannotRunError:
+            raise
+        except Exception:  # noqa: BLE001 - the caller reports the batch's own exception
+            return member
+    return None
+
+
+def _failure(
+    name: str, problem: str, member: int | None, span: tuple[float, ...], detail: str = ""
+) -> ModelError:
+    when = ["", " at time {:.12g}", " from time {:.12g} to {:.12g}"][len(span)].format(*span)
+    return ModelError(f"the {name} {problem}{when}{detail}", member, span[-1] if span else None)

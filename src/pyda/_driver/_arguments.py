@@ -1,0 +1,70 @@
+"""What the two entry points check and settle before any model runs."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pyda._base import _checks
+from pyda._base._calls import ModelError
+from pyda._base._types import Seed
+from pyda.methods.core._method import Method
+from pyda.problem import Gaussian, Prior
+from pyda.problem._observations import Observation
+from pyda.problem._operators import Function
+
+
+def check_method(method: object) -> None:
+    """Raise TypeError unless `method` is an instance of one of the methods."""
+    if isinstance(method, type) and issubclass(method, Method):
+        raise TypeError(f"method must be an instance: write {method.__name__}(), with brackets")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be one of pyda's, such as pyda.ETKF(), not {method!r}")
+
+
+def may_drop(on_failure: str | None, model: object) -> bool:
+    """Say whether members that fail are dropped; the model decides if the caller does not."""
+    choice = getattr(model, "on_failure", "stop") if on_failure is None else on_failure
+    if choice not in {"stop", "drop"}:
+        raise ValueError(f"on_failure must be 'stop' or 'drop', not {choice!r}")
+    return choice == "drop"
+
+
+def one_time(observations: Sequence[Observation]) -> float:
+    """Return the time that the observations share, or 0 if none has any."""
+    times = sorted({item.time for item in observations if item.time is not None}) or [0.0]
+    if not math.isclose(times[0], times[-1], rel_tol=1e-14):
+        raise ValueError(
+            f"observation holds times from {times[0]} to {times[-1]}, but analyze takes one time; "
+            "assimilate takes several"
+        )
+    return times[0]
+
+
+def own_stream(rng: Seed) -> np.random.Generator:
+    """Return a generator seeded from `rng`.
+
+    Users often make their ensemble from the seed that they pass. Drawn from it directly, the
+    observations' perturbations would be those very members, and the spread would be wrong.
+    """
+    return np.random.default_rng(_checks.generator(rng).integers(2**63, size=2))
+
+
+def probe_operators(observations: Sequence[Observation], prior: Prior) -> None:
+    """Call each function once, so that a wrong shape shows before the model has run."""
+    states = np.tile(prior.mean, (2, 1)) if isinstance(prior, Gaussian) else prior[:2]
+    probed = set()
+    for index, observation in enumerate(observations):
+        operator, key = observation._operator, (id(observation.operator), observation.values.size)
+        if isinstance(operator, Function) and key not in probed:
+            probed.add(key)
+            try:
+                with np.errstate(all="ignore"):
+                    operator(states)
+            except ModelError as error:
+                # The prior need not lie in the domain of an operator meant for a later time, but
+                # these two faults do not depend on the state.
+                if isinstance(error.__cause__, IndexError | TypeError):
+                    raise ValueError(f"observations[{index}].operator: {error}") from error
+            except ValueError as error:
+                raise ValueError(f"observations[{index}].operator: {error}") from None

@@ -1,0 +1,105 @@
+"""Digests of problems and settings, to tell whether a stored run is the same one."""
+
+import dataclasses
+import hashlib
+from collections.abc import Mapping
+from functools import partial
+from numbers import Real
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+
+from pyda.covariance import Covariance
+from pyda.localization import Locations
+from pyda.methods.core._method import Method
+from pyda.problem import Problem
+
+# Settings of a model that say how it is run, and do not change its results.
+_INCIDENTAL = {"workers", "timeout", "retries", "folder"}
+
+
+def run_identity(problem: Problem, method: Method, seed: object, may_drop: bool) -> dict[str, str]:
+    """Return a digest of each thing that decides the result, under the name that users know."""
+    parts = {
+        "model": problem.model,
+        "prior": (problem.start, problem.prior),
+        "observations": problem.observations,
+        "model_error": problem._model_errors,
+        "locations": problem.locations,
+        "method": method,
+        "rng": seed,
+        "on_failure": may_drop,
+    }
+    return {name: fingerprint(part) for name, part in parts.items()}
+
+
+def fingerprint(value: object) -> str:
+    """Return a digest of the numbers in `value`. A function counts by its name, not its code."""
+    return _digest(value, {}).hex()
+
+
+def _digest(value: Any, known: dict[int, tuple[object, bytes]]) -> bytes:
+    if id(value) in known:
+        return known[id(value)][1]
+    parts = _parts(value)
+    if not isinstance(parts, bytes | np.ndarray):
+        parts = b"".join(_digest(part, known) for part in parts)
+    digest = hashlib.sha256(parts).digest()
+    # The small pieces that `_parts` makes never recur, and would fill the memory of a long run.
+    if not isinstance(value, _Bytes) and not (type(value) in {str, tuple, dict} and len(value) < 9):
+        known[id(value)] = value, digest  # holds on to it, and so its id
+    return digest
+
+
+def _parts(value: Any) -> Any:  # noqa: C901 - one line for each kind
+    """Return the bytes of a simple value, or else the values that it consists of."""
+    if isinstance(value, Real):
+        return (repr(float(value)) if float(value) == value else str(value)).encode()
+    if isinstance(value, str | bytes | PurePath | range | None):
+        return repr(value).encode()
+    if isinstance(value, np.ndarray):
+        plain = value.tolist() if value.dtype == object else _Bytes(np.ascontiguousarray(value))
+        return str(value.shape), value.dtype.str, plain
+    if isinstance(value, _Bytes):
+        return value.array.reshape(-1).view(np.uint8)
+    if isinstance(value, list | tuple):
+        return value
+    if isinstance(value, Mapping):
+        return sorted(value.items(), key=lambda item: repr(item[0]))
+    if isinstance(value, Covariance):
+        return type(value).__name__, _defining(value)
+    if isinstance(value, Locations):
+        return value._space, value._table
+    if hasattr(value, "tocsr"):
+        matrix = value.tocsr()
+        return matrix.shape, matrix.data, matrix.indices, matrix.indptr
+    if isinstance(value, partial):
+        return value.func, value.args, value.keywords
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = [f for f in dataclasses.fields(value) if f.init and f.name not in _INCIDENTAL]
+        # Settings at their defaults are left out, so that a later release may add more.
+        given = [f.name for f in fields if not _is_default(getattr(value, f.name), f.default)]
+        settings = {name: getattr(value, name) for name in given}
+        return type(value).__name__, settings, *getattr(value, "_file_digests", ())
+    if hasattr(value, "__array__"):
+        return (np.asarray(value),)
+    return (getattr(value, "__qualname__", type(value).__qualname__),)
+
+
+@dataclasses.dataclass
+class _Bytes:
+    array: np.ndarray
+
+
+def _is_default(value: object, default: object) -> bool:
+    return isinstance(value, Real | str | None) and value == default
+
+
+def _defining(cov: Covariance) -> dict[str, object]:
+    """Return a covariance's attributes, less those that it fills in as it is used."""
+    return {
+        name: value
+        for name, value in vars(cov).items()
+        if name != "_stored" and not hasattr(type(cov), name)
+    }

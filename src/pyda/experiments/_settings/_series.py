@@ -1,0 +1,191 @@
+"""Real observations of a state's entries, from a text table with a column of times."""
+
+import re
+import warnings
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pyda._base import _checks
+from pyda._base._types import Array, Indices
+from pyda.experiments._settings import _arrays
+from pyda.experiments._settings._inputs import Inputs
+from pyda.experiments._settings._table import Table, choose, unknown
+from pyda.io._tables._cells import Column, Rows, Source
+from pyda.io._tables._columns import named
+from pyda.io._tables._decoding import read_utf8
+from pyda.io._tables._header import NoHeaderError
+from pyda.io._tables._numbers import Missing, read_numbers
+from pyda.io._tables._text import text_source
+from pyda.io._tables._times import read_times
+from pyda.problem._observations import Observation
+
+READING = "encoding", "decimal", "missing", "date_order"
+_KEYS = "file", "time", "columns", "std", "cov", "transform", "operator", "locations", *READING
+_USUAL_TIMES = "time", "t", "date", "year"
+_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
+
+
+def series(table: Table, inputs: Inputs, n: int) -> list[Observation]:
+    """Return an observation for each row of a wide table, or for each time of a long one."""
+    table.allow(*_KEYS, "time_unit", "epoch")
+    path = inputs.file(table.get("file", str))
+    if "columns" not in table:
+        if "operator" in table or "locations" in table:
+            raise ValueError("operator and locations need columns, the list of what is observed")
+        return _long(table, inputs, path, n)
+    entries = table.get("columns")
+    if isinstance(entries, str | list):
+        listed = [entries] if isinstance(entries, str) else entries
+        entries = {str(name): index for index, name in enumerate(listed)}
+    elif "operator" in table:
+        raise ValueError("with an operator, columns must list its results in order")
+    if not isinstance(entries, dict) or not entries:
+        raise ValueError("columns must give each column's index in the state: { flow = 0 }")
+    operator: Any = [_checks.integer(f"columns.{name}", i, 0) for name, i in entries.items()]
+    if "operator" in table:
+        operator = inputs.function(table.get("operator", str))
+    elif max(operator) >= n:
+        raise ValueError(f"columns has the index {max(operator)}, but the last is {n - 1}")
+    rows, times, cells = _read(table, path, list(entries))
+    values = _transformed(table, rows, np.column_stack(cells))
+    cov = _arrays.variances(table, inputs)
+    places = _arrays.locations(table.table("locations"), inputs) if "locations" in table else None
+    pairs = zip(times, values, strict=True)
+    return [Observation(time, row, cov, operator, places) for time, row in pairs]
+
+
+def _long(table: Table, inputs: Inputs, path: Path, n: int) -> list[Observation]:
+    own_errors = table.which("std", "cov", required=False) is None
+    try:
+        rows, times, cells = _read(table, path, ["index", "value", *["error"] * own_errors])
+    except _NoColumnError as error:
+        raise ValueError(
+            f"{error}. A table needs the columns time, index, value and error (or else std "
+            "here); or give the state's index of each column, as in columns = { flow = 0 }"
+        ) from None
+    index, values = cells[0], _transformed(table, rows, cells[1])
+    if (wrong := ~np.isin(index, np.arange(n))).any():
+        rows.refuse(np.argmax(wrong), f"the index must be a whole number from 0 to {n - 1}")
+    if not own_errors:
+        cov = _checks.field("std or cov", _arrays.variances(table, inputs), n)[index.astype(int)]
+    elif (wrong := ~(cells[2] > 0) & ~np.isnan(values)).any():
+        rows.refuse(np.argmax(wrong), "the error must be a positive standard deviation")
+    else:
+        cov = np.where(np.isnan(values), 1.0, cells[2] ** 2)
+    return [
+        Observation(times[at[0]], values[at], cov[at], index[at].astype(int))
+        for at in by_time(times)
+    ]
+
+
+def by_time(times: Array) -> list[Indices]:
+    """Return the rows of each distinct time."""
+    order = np.argsort(times, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(times[order])) + 1)
+
+
+def _transformed(table: Table, rows: Rows, values: Array) -> Array:
+    if "transform" not in table:
+        return values
+    choose("transform", table.get("transform"), ["log"])
+    if (wrong := (values <= 0).reshape(len(values), -1).any(axis=1)).any():
+        rows.refuse(np.argmax(wrong), "a value that is not positive has no logarithm")
+    return np.log(values)
+
+
+class _NoColumnError(ValueError):
+    """The table's header lacks a name."""
+
+
+def reading_options(table: Table) -> dict[str, Any]:
+    """Return the settings that say how a table is written."""
+    options = {key: table.get(key, str, None) for key in READING if key != "missing"}
+    for key, known in {"decimal": (".", ","), "date_order": ("dmy", "mdy")}.items():
+        if options[key] not in (None, *known):
+            raise ValueError(f'{key} must be "{known[0]}" or "{known[1]}", not {options[key]!r}')
+    marks = table.get("missing", object, [])
+    marks = marks if isinstance(marks, list) else [marks]
+    if not all(type(mark) in {str, int, float} for mark in marks):
+        raise ValueError(f"missing must be numbers or texts, not {table.get('missing')!r}")
+    return options | {"missing": marks}
+
+
+def _read(table: Table, path: Path, names: list[str]) -> tuple[Rows, Array, list[Array]]:
+    """Return the rows, their model times, and the numbers in the named columns."""
+    options = reading_options(table)
+    missing = Missing.including(options["missing"])
+    source, clock = _source(table, path, names[0], options, missing)
+    columns = [_column(source, name) for name in names]
+    dated = "time_unit" in table
+    rows = source.load(columns, [] if dated else [clock], [clock] if dated else [])
+    if not dated and (
+        dates := [c for c in rows.cells[clock][:1] if re.search(r"\d[-/:]\d", str(c))]
+    ):
+        rows.refuse(0, f'{dates[0]!r} is a date: say what one model time is, as time_unit = "day"')
+    wanted = dict.fromkeys(columns if dated else [*columns, clock], "value")
+    numbers = read_numbers(rows, wanted, options["decimal"], missing)
+    for column in columns:
+        numbers[column][missing.usual(numbers[column])] = np.nan
+        if column.stem.lower() != "index":
+            numbers[column][missing.chosen(numbers[column])] = np.nan
+        if np.isnan(numbers[column]).all():
+            raise ValueError(f"{path}: every value in the column {column.name!r} is missing")
+    if dated:
+        unit = choose("time_unit", table.get("time_unit", str).removesuffix("s"), _SECONDS)
+        stamps, _ = read_times(rows, {"time": clock}, options["date_order"], missing)
+        numbers[clock] = seconds_since_epoch(table, stamps) / _SECONDS[unit]
+    elif "epoch" in table:
+        raise ValueError("epoch is for a column of dates, and needs time_unit")
+    if (absent := ~np.isfinite(numbers[clock]) | missing.usual(numbers[clock])).any():
+        rows.refuse(np.argmax(absent), f"{clock.name!r} has no time: give one, or remove the row")
+    for note in rows.notes:
+        warnings.warn(note, stacklevel=2)
+    return rows, numbers[clock], [numbers[column] for column in columns]
+
+
+def seconds_since_epoch(table: Table, stamps: np.ndarray[Any, Any]) -> Array:
+    """Return the seconds since the setting `epoch`, or else since the first of the dates."""
+    import pandas as pd
+
+    dates = pd.DatetimeIndex(stamps, tz="UTC")
+    epoch = dates.min()
+    if "epoch" in table:
+        epoch = pd.to_datetime(table.get("epoch", str), utc=True, format="ISO8601")
+    return (dates - epoch).total_seconds().to_numpy()
+
+
+def _source(
+    table: Table, path: Path, first: str, options: dict[str, Any], missing: Missing
+) -> tuple[Source, Column]:
+    """Return the table whose header names a time and the column `first`, and that time's column."""
+    text = read_utf8(path, options["encoding"])[0][:20_000].decode(errors="ignore")
+    # Loosely, the names near the top of the file, to suggest from when the header is not found.
+    lines = [line for line in text.split("\n") if not line.startswith("#")][:5]
+    seen = list(dict.fromkeys(re.findall(r"\b[^\W\d]\w*", " ".join(lines))))[:20]
+    clocks = [table.get("time", str)] if "time" in table else _USUAL_TIMES
+    for clock in clocks:
+        with suppress(NoHeaderError, _NoColumnError):
+            anchors = partial(named, [clock, first])
+            source = text_source(path, anchors, options["encoding"], options["decimal"], missing)
+            _column(source, first)
+            return source, _column(source, clock)
+    if first.casefold() not in text.casefold():
+        raise _NoColumnError(f"{path}: {unknown('column', first, seen)}")
+    raise ValueError(
+        f"{path} has no header that names both {first!r} and {' or '.join(map(repr, clocks))}. "
+        f'Name the column of times with time = "NAME"; the file begins with {", ".join(seen)}'
+    )
+
+
+def _column(source: Source, name: str) -> Column:
+    (found,) = named([name], source.columns)
+    if not found:
+        known = [column.name for column in source.columns]
+        raise _NoColumnError(f"{source.name}: {unknown('column', name, known)}")
+    if len(found) > 1:
+        raise ValueError(f"{source.name} has {len(found)} columns called {name!r}: rename one")
+    return found[0]

@@ -1,0 +1,1 @@
+"""The analysis of fields that are too large for memory."""

@@ -1,0 +1,155 @@
+"""Reading the fields a box at a time, and what is kept of each box once it is analysed."""
+
+from __future__ import annotations
+
+import itertools
+import uuid
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pyda import kernels
+from pyda._base._types import Array, Indices, Mask
+from pyda._chunked._graph import Graph, block, rechunk
+from pyda._chunked._observe import Predicted
+from pyda.io._gridded._chunked._tiles import Positions, Tiling
+from pyda.io._gridded._fields import _marks
+from pyda.io._gridded._fields._layout import Field
+from pyda.io._gridded._fields._values import States
+from pyda.io._netcdf._packing import as_floats
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+STATISTICS = ("mean", "spread", "increment")
+
+
+def lazy_stored(tiling: Tiling) -> Any:
+    """Return the ensemble as it is stored, unpacked, with a chunk for each box."""
+    layout, source = tiling.layout, tiling.layout.source
+    reading = {
+        field.name: [_in_boxes(part[field.name], field, tiling) for part in source.parts]
+        for field in layout.fields
+    }
+    graph = Graph(*itertools.chain.from_iterable(reading.values()))
+    arguments = {}
+    for k, tile in enumerate(tiling.tiles):
+        parts = [block(array, 0, *tile.index) for array in reading[tile.field.name]]
+        arguments[0, k] = (layout.dtype, *parts)
+    chunks = (source.members,), tuple(np.diff(tiling.edges).tolist())
+    return graph.array(_stack, arguments, chunks, layout.dtype)
+
+
+def lazy_states(tiling: Tiling, stored: Any, marks: Mapping[str, float | None]) -> Any:
+    """Return the ensemble with NaN in every member where any has no value, or all have a mark."""
+    arguments = {
+        (0, k): (block(stored, 0, k), tile.positions(), marks.get(tile.field.name))
+        for k, tile in enumerate(tiling.tiles)
+    }
+    return Graph(stored).array(_without_held, arguments, stored.chunks, stored.dtype)
+
+
+def _in_boxes(variable: xr.DataArray, field: Field, tiling: Tiling) -> Any:
+    """Return a part's field as floats, with all its members first, and a chunk for each box."""
+    lengths = tiling.lengths[field.name]
+    if variable.chunks:
+        array = rechunk(variable.data, tuple(lengths.get(str(dim), -1) for dim in variable.dims))
+    else:
+        boxes = dict.fromkeys(variable.dims, -1) | lengths
+        array = variable.variable.chunk(boxes, name=f"read-{uuid.uuid4().hex}").data
+    description = variable.name, dict(variable.attrs), dict(variable.encoding)
+    array = array.map_blocks(_unpacked, _Described(*description), meta=np.empty((0,) * array.ndim))
+    dims = [*(dim for dim in variable.dims if dim not in lengths), *lengths]
+    array = array.transpose([variable.dims.index(dim) for dim in dims])
+    return array if array.ndim > len(lengths) else array[None]
+
+
+class _Described:
+    """A variable without its numbers."""
+
+    def __init__(self, name: Any, attrs: dict[Any, Any], encoding: dict[Any, Any]) -> None:
+        self.name, self.attrs, self.encoding = name, attrs, encoding
+
+
+def _unpacked(numbers: Any, described: _Described) -> Any:
+    import xarray as xr
+
+    variable = xr.DataArray(numbers, name=described.name, attrs=described.attrs)
+    variable.encoding = described.encoding
+    return as_floats(variable).data
+
+
+def _stack(dtype: Any, *parts: States) -> States:
+    rows = [part.reshape(len(part), -1) for part in parts]
+    return rows[0].astype(dtype, copy=False) if len(rows) == 1 else np.vstack(rows, dtype=dtype)
+
+
+def _without_held(stored: States, positions: Positions, mark: float | None) -> States:
+    # An infinity is an error, which the survey reports with the member that has it.
+    land = ~np.isfinite(stored).all(axis=0) | positions.unplaced
+    if mark is not None:
+        land |= _marks.holding(stored, mark)
+    return stored if np.isnan(stored[:, land]).all() else np.where(land, np.nan, stored)
+
+
+class Survey(NamedTuple):
+    """What a first reading finds in a box. The first three have an item for each member."""
+
+    empty: Mask
+    infinite: Mask
+    gaps: Mask
+    partial: int  # the entries that only some members have
+    land: Mask  # at the entries that were asked about
+    has_land: bool
+    extremes: _marks.Extremes
+
+
+def survey(stored: States, states: States, asked: Indices) -> Survey:
+    """Look a box over."""
+    absent, land = np.isnan(stored), np.isnan(states[0])
+    partial = int(np.count_nonzero(absent.any(axis=0) & ~absent.all(axis=0)))
+    members: tuple[Any, Any, Any] = (
+        absent.all(axis=1),
+        np.isinf(stored).any(axis=1),
+        absent.any(axis=1),
+    )
+    return Survey(*members, partial, land[asked], bool(land.any()), _marks.extremes(stored))
+
+
+def observed_moments(predicted: Predicted) -> tuple[Indices, Array, Array]:
+    """Return the rows, and the members' mean and spread at them."""
+    return predicted.rows, *kernels.moments(predicted.numbers)
+
+
+class Tally(NamedTuple):
+    """The little that must be known of an analysed box once it has been written."""
+
+    mean: Array  # at the entries that were asked about
+    lowest: Array  # of each member; NaN if it has no value here
+    highest: Array
+
+
+class Outcome(NamedTuple):
+    """An analysed box."""
+
+    states: States
+    statistics: Array  # a row for each of `STATISTICS`
+    tally: Tally
+
+
+def outcome(stored: States, analysis: States, asked: Indices) -> Outcome:
+    """Return a box's analysis, in which what counted as land is as it was, and its statistics."""
+    mean, spread = kernels.moments(analysis)
+    statistics = np.array([mean, spread, mean - kernels.moments(stored)[0]])
+    if (land := np.isnan(mean)).any():
+        analysis = np.where(land, stored, analysis)
+    extremes = np.fmin.reduce(analysis, axis=1), np.fmax.reduce(analysis, axis=1)
+    return Outcome(analysis, statistics, Tally(mean[asked], *extremes))
+
+
+def piece(outcome: Outcome, which: slice | str, shape: tuple[int, ...]) -> States:
+    """Return some members of an analysed box, or a statistic of it, in the box's shape."""
+    if isinstance(which, str):
+        return np.reshape(outcome.statistics[STATISTICS.index(which)], shape)
+    return outcome.states[which].reshape(-1, *shape)

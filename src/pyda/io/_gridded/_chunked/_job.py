@@ -1,0 +1,209 @@
+"""The stages of analysing a Dataset that is never in memory as a whole."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyda._base._memory import require_memory
+from pyda._base._types import Array, Indices, Seed
+from pyda._chunked._entries import Entries, batch_of
+from pyda._chunked._graph import Chunks, Graph, block, cluster
+from pyda._chunked._observe import groups
+from pyda._chunked._places import LazyLocations
+from pyda._chunked._stream import stream
+from pyda._driver import _assimilate
+from pyda.io._gridded._chunked import _boxes
+from pyda.io._gridded._chunked._boxes import STATISTICS, Outcome, Tally
+from pyda.io._gridded._chunked._tiles import Tile, Tiling
+from pyda.io._gridded._fields import _datasets, _marks, _values
+from pyda.io._gridded._fields._layout import Field, Layout
+from pyda.io._gridded._job import PER_ROW, Job
+from pyda.io._netcdf._opening import damaged
+from pyda.localization import Spherical
+from pyda.methods.ensemble._sequential import Sequential
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+# Bytes in this process: for each point of a grid, and for a box's tasks in each part.
+_PER_POINT, _PER_TASKS = 80, 20_000
+_COPIES = 6  # of a chunk, in one task
+
+
+def require_room(layout: Layout, rows: int, chunk_size: int) -> None:
+    """Raise, from sizes alone, if even what is not chunked would not fit in memory."""
+    from dask.system import CPU_COUNT
+
+    source = layout.source
+    points = {item.grid: math.prod(list(item.sizes.values())[-2:]) for item in layout.fields}
+    size = source.members * layout.size * layout.dtype.itemsize
+    held = _COPIES * min(chunk_size * (1 if cluster() else CPU_COUNT), size)
+    tasks = _PER_TASKS * len(source.parts) * size / chunk_size
+    require_memory(
+        _PER_POINT * sum(points.values()) + PER_ROW * rows + held + tasks,
+        f"analysing {source.members:,} × {layout.size:,} values in chunks of {chunk_size:,} bytes",
+        f"choose a {'larger' if tasks > held else 'smaller'} --chunk-size, or less with --select",
+    )
+
+
+class ChunkedJob(Job):
+    """An ensemble in boxes of about `chunk_size` bytes, and a table that is matched to it."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        table: pd.DataFrame,
+        field_of: Indices,
+        window: float | None,
+        chunk_size: int,
+    ) -> None:
+        width = max(chunk_size // (layout.source.members * layout.dtype.itemsize), 1)
+        self.tiling = Tiling(layout, width)
+        super().__init__(layout, table, field_of, window)
+
+    def _read(self) -> tuple[Array, Array]:
+        """Read every box once, to check it and to find the background at the observations."""
+        operator: Any = self.matched.operator
+        operator.indices = self.tiling.place(operator.indices)
+        operator.indptr, operator.has_sorted_indices = operator.indptr.astype(np.intp), False
+        self._stored = _boxes.lazy_stored(self.tiling)
+        self._observed = np.unique(operator.indices)
+        edges = self.tiling.edges
+        own = np.split(self._observed, np.searchsorted(self._observed, edges[1:-1]))
+        self._asked = [entries - start for entries, start in zip(own, edges, strict=False)]
+
+        predictions = self._survey({})
+        for field in self.layout.fields:
+            empty = np.all([item.empty for item in self.of(field, self._surveys)], axis=0)
+            infinite = np.any([item.infinite for item in self.of(field, self._surveys)], axis=0)
+            _values.require_sound(self.layout.source, field.name, empty, infinite)
+        _values.warn_of_partial(sum(item.partial for item in self._surveys))
+        marks = {
+            field.name: _marks.find(field.name, [s.extremes for s in self.of(field, self._surveys)])
+            for field in self.layout.fields
+        }
+        if any(mark is not None for mark in marks.values()):
+            predictions = self._survey(marks)
+        land, terms = np.concatenate([item.land for item in self._surveys]), operator.nnz
+        self.matched.keep_off(land[np.searchsorted(self._observed, operator.indices)])
+        if operator.nnz < terms:  # some rows touched land only by rounding, and no longer do
+            graph = Graph(self.states)
+            predictions = graph.compute(self._predictions(graph))
+        mean, spread = np.empty((2, len(self.table)))
+        for rows, *moments in predictions:
+            mean[rows], spread[rows] = moments
+        return mean, spread
+
+    def _survey(self, marks: Mapping[str, float | None]) -> list[Any]:
+        """Set `states` and look each box over. Return the results of `_predictions`."""
+        self.states = _boxes.lazy_states(self.tiling, self._stored, marks)
+        graph = Graph(self._stored, self.states)
+        wanted = [
+            graph.task(_boxes.survey, block(self._stored, 0, k), block(self.states, 0, k), asked)
+            for k, asked in enumerate(self._asked)
+        ]
+        try:
+            found = graph.compute([*wanted, *self._predictions(graph)])
+        except RuntimeError as error:
+            if not str(error).startswith("NetCDF"):
+                raise
+            names = self.layout.source.names
+            culprit = names[0] if len(names) == 1 else f"one of {names[0]} to {names[-1]}"
+            raise damaged(culprit, error) from error
+        self._surveys = found[: len(wanted)]
+        return found[len(wanted) :]
+
+    def _predictions(self, graph: Graph) -> list[Any]:
+        batch = batch_of(np.zeros(len(self.table)), 1.0, self.matched.operator)
+        plain = Entries(slice(0, self.layout.size), 1.0, None)
+        parts = groups(graph, Chunks(self.states), plain, batch)
+        return [graph.task(_boxes.observed_moments, part.predicted) for part in parts]
+
+    def of(self, field: Field, items: Sequence[Any]) -> list[Any]:
+        """Return a field's share of a list that has an item for each box."""
+        pairs = zip(self.tiling.tiles, items, strict=True)
+        return [item for tile, item in pairs if tile.field is field]
+
+    def plan(self, method: Sequential, rng: Seed) -> None:
+        """Find the update from the rows in use, and set out the tasks that will apply it."""
+        method = replace(method, reject=None, bounds=self._bounds(method))
+        levels = [field.levels.values.flat[0] for field in self.layout.fields if field.levels]
+        places = LazyLocations(self.tiling.recipe, Spherical(0, 0, levels[:1] or np.nan))
+        self._analysis = _assimilate.analyze(self.states, self.observation(), method, places, rng)  # type: ignore[arg-type]
+
+    def _bounds(self, method: Sequential) -> Any:
+        """Return the method's bounds, with any vector in the order of the chunked state."""
+        bounds = Entries.of(method, self.layout.size).bounds
+        if bounds is None or not any(bound.ndim for bound in bounds):
+            return bounds
+        order = np.argsort(self.tiling.place(np.arange(self.layout.size)))
+        return tuple(bound[order] if bound.ndim else bound for bound in bounds)
+
+    def _outcomes(self) -> tuple[Graph, list[Any]]:
+        graph, arrays = Graph(self._stored, self._analysis), (self._stored, self._analysis)
+        return graph, [
+            graph.task(_boxes.outcome, *(block(array, 0, k) for array in arrays), asked)
+            for k, asked in enumerate(self._asked)
+        ]
+
+    def lazy_fields(self) -> tuple[list[xr.Dataset], xr.Dataset]:
+        """Return the analysed parts and their statistics, as Datasets of Dask arrays."""
+        graph, outcomes = self._outcomes()
+        base = graph.delayed(outcomes[:1])
+
+        def lazy(field: Field, which: slice | str) -> Any:
+            members = () if isinstance(which, str) else ((which.stop - which.start,),)
+            arguments = {
+                (0,) * len(members) + tile.index: (outcome, which, tile.shape)
+                for tile, outcome in self.of(
+                    field, list(zip(self.tiling.tiles, outcomes, strict=True))
+                )
+            }
+            chunks = (*members, *self.tiling.lengths[field.name].values())
+            dtype = self.layout.dtype if members else np.float64
+            return Graph(*base).array(_boxes.piece, arguments, chunks, dtype)
+
+        def members(field: Field, which: slice) -> _datasets.Values:
+            gaps = any(item.gaps[which].any() for item in self.of(field, self._surveys))
+            return _datasets.Values(lazy(field, which), gaps)
+
+        def statistic(field: Field, kind: str) -> _datasets.Values:
+            gaps = any(item.has_land for item in self.of(field, self._surveys))
+            return _datasets.Values(lazy(field, kind), gaps)
+
+        layout = self.layout
+        return _datasets.lay_back(layout, members), _datasets.statistics(
+            layout, STATISTICS, statistic
+        )
+
+    def run(self, write: Callable[[Tile, Outcome], None] | None = None) -> list[Tally]:
+        """Analyse every box, and hand each to `write` in this process as it is finished."""
+        graph, outcomes = self._outcomes()
+        if write is None:
+            return graph.compute([graph.task(_tally, outcome) for outcome in outcomes])
+        tallies = {}
+
+        def take(index: int, outcome: Outcome) -> None:
+            write(self.tiling.tiles[index], outcome)
+            tallies[index] = outcome.tally
+
+        stream(graph, outcomes, take)
+        return [tallies[index] for index in range(len(outcomes))]
+
+    def at_observations(self, tallies: list[Tally]) -> Array:
+        """Return the analysis's mean at each row of the table."""
+        from scipy.sparse import csr_array
+
+        matrix, mean = self.matched.operator, np.concatenate([tally.mean for tally in tallies])
+        narrow = matrix.data, np.searchsorted(self._observed, matrix.indices), matrix.indptr
+        return np.asarray(csr_array(narrow, shape=(len(self.table), mean.size)) @ mean)
+
+
+def _tally(outcome: Outcome) -> Tally:
+    return outcome.tally

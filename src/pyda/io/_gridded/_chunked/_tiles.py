@@ -1,0 +1,147 @@
+"""Cutting the fields into boxes, which are the chunks of an ensemble too large for memory.
+
+The chunked state holds one box after another, so within a field its order is not the layout's.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyda._base._types import Array, Indices, Mask
+from pyda.io._gridded._fields._layout import Field, Layout
+from pyda.localization import Spherical
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Where a box's entries lie. Each coordinate broadcasts to `shape`, and so travels small."""
+
+    shape: tuple[int, ...]
+    lat: Array
+    lon: Array
+    pressure: Array
+
+    def __call__(self) -> Spherical:
+        coordinates = np.nan_to_num(self.lat), np.nan_to_num(self.lon), self.pressure
+        return Spherical(*(np.broadcast_to(item, self.shape).ravel() for item in coordinates))
+
+    @property
+    def unplaced(self) -> Mask:
+        """Which entries have no position."""
+        return np.broadcast_to(np.isnan(self.lat), self.shape).ravel()
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A box of one field, which is the `index`-th along each of the field's dimensions."""
+
+    field: Field
+    index: tuple[int, ...]
+    box: dict[str, slice]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The box's lengths."""
+        return tuple(span.stop - span.start for span in self.box.values())
+
+    def positions(self) -> Positions:
+        """Return where its entries lie."""
+        window = tuple(self.box[dim] for dim in self.field.grid.dims)
+        lat, lon = (_least(plane[window]) for plane in self.field.grid.positions)
+        pressure = np.array(np.nan)
+        if levels := self.field.levels:
+            pressure = levels.values[self.box[levels.dim]] if levels.dim else levels.values
+            pressure = pressure.reshape([-1 if dim == levels.dim else 1 for dim in self.box])
+        return Positions(self.shape, lat, lon, pressure)
+
+
+def _least(plane: Array) -> Array:
+    """Return a row or a column in place of a plane that only repeats it."""
+    for line in plane[:, :1], plane[:1]:
+        if (plane == line).all():
+            return line.copy()
+    return plane
+
+
+class Tiling:
+    """The boxes of all the fields, each with at most `width` entries.
+
+    Attributes
+    ----------
+    tiles : list of Tile
+    lengths : dict
+        For each field's name, the boxes' lengths along each of its dimensions.
+    edges : ndarray of int
+        Where each box starts in the chunked state, and then that state's size.
+    """
+
+    def __init__(self, layout: Layout, width: int) -> None:
+        self.layout = layout
+        self.tiles: list[Tile] = []
+        self._steps = {field.name: _steps(field, width) for field in layout.fields}
+        self.lengths: dict[str, dict[str, tuple[int, ...]]] = {}
+        for field in layout.fields:
+            spans = {
+                dim: [slice(i, min(i + step, field.sizes[dim])) for i in range(0, size, step)]
+                for (dim, size), step in zip(
+                    field.sizes.items(), self._steps[field.name], strict=True
+                )
+            }
+            self.lengths[field.name] = {
+                dim: tuple(span.stop - span.start for span in own) for dim, own in spans.items()
+            }
+            for index in itertools.product(*(range(len(own)) for own in spans.values())):
+                box = {dim: own[i] for (dim, own), i in zip(spans.items(), index, strict=True)}
+                self.tiles.append(Tile(field, index, box))
+        self.edges = np.cumsum([0, *(math.prod(tile.shape) for tile in self.tiles)])
+
+    def place(self, entries: Indices) -> Indices:
+        """Return where entries of the layout's state are in the chunked one."""
+        result = np.empty(len(entries), np.intp)
+        for field in self.layout.fields:
+            own = (entries >= field.start) & (entries < field.entries.stop)
+            sizes = tuple(field.sizes.values())
+            indices = np.unravel_index(entries[own] - field.start, sizes)
+            tile: Any = 0
+            offset: Any = 0
+            for index, size, step in zip(indices, sizes, self._steps[field.name], strict=True):
+                block, within = np.divmod(index, step)
+                tile = tile * math.ceil(size / step) + block
+                offset = offset * np.minimum(step, size - block * step) + within
+            result[own] = self.edges[np.searchsorted(self.edges, field.start) + tile] + offset
+        return result
+
+    def recipe(self, span: slice) -> Callable[[], Spherical]:
+        """Return what makes the locations of the box that is `span` of the chunked state."""
+        return self.tiles[int(np.searchsorted(self.edges, span.start))].positions()
+
+
+def _steps(field: Field, width: int) -> list[int]:
+    """Return a box's lengths: whole chunks of the file, then whole columns, then whole rows.
+
+    A compressed chunk that is cut must be unpacked for each piece. A column's levels share one
+    local analysis, and see the same observations.
+    """
+    variable, sizes = field.variable, field.sizes
+    stored = dict(variable.encoding.get("preferred_chunks", {}))
+    if variable.chunks:
+        stored = dict(zip(variable.dims, map(max, variable.chunks), strict=True))
+    steps = {dim: min(stored.get(dim, 1), size) for dim, size in sizes.items()}
+    *outer, rows, columns = sizes
+    order = [*reversed(outer), columns, rows]
+
+    def room(dim: str) -> int:
+        return max(width * steps[dim] // math.prod(steps.values()), 1)
+
+    for dim in reversed(order):
+        steps[dim] = min(steps[dim], room(dim))
+    for dim in order:
+        whole = max(room(dim) // steps[dim], 1) * steps[dim]
+        steps[dim] = min(whole, sizes[dim])
+    return list(steps.values())

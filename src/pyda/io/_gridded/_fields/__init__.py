@@ -1,0 +1,1 @@
+"""Reading gridded fields: their members, coordinates and values."""

@@ -1,0 +1,159 @@
+"""Recognising latitude, longitude, pressure, time and members, from names and attributes alone."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyda._base._types import Array
+from pyda.io._netcdf._packing import unpack
+from pyda.io._units import in_hectopascals
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MEMBERS = {
+    *("member", "members", "mem", "member_id", "ensemble_member", "ens_member", "number"),
+    *("ens", "ensemble", "realization", "realisation", "nens", "nmem", "perturbationnumber"),
+}
+_PRESSURES = ("plev", "pres", "pressure", "isobaric")
+_LEVELS = {"lev", "level", "levels", "levelist"}
+# What models write beside their fields, and is no part of the state.
+_POINTERS = ("bounds", "climatology", "cell_measures", "formula_terms")
+
+
+def member_dimensions(dataset: xr.Dataset) -> list[str]:
+    """Return the dimensions that count members or, failing them, such scalar coordinates."""
+    scalars = [name for name, item in dataset.variables.items() if not item.ndim]
+    for names in dataset.dims, scalars:
+        if found := [str(name) for name in names if _is_member(dataset, str(name))]:
+            return found
+    return []
+
+
+def _is_member(dataset: xr.Dataset, name: str) -> bool:
+    stated = name in dataset.variables and _text(dataset[name], "standard_name") == "realization"
+    return stated or name.lower() in _MEMBERS
+
+
+def auxiliary(dataset: xr.Dataset) -> set[str]:
+    """Return the names of the data variables that describe the grid."""
+    names = set()
+    for name in map(str, dataset.variables):
+        item = dataset[name]
+        for pointer in _POINTERS:
+            names |= set(str(item.attrs.get(pointer, item.encoding.get(pointer, ""))).split())
+        if _is_latitude(item) or _is_longitude(item):
+            names.add(name)
+    return names
+
+
+def horizontal(dataset: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """Return a variable's latitude and longitude, if it has them."""
+    lat, lon = (
+        next((item for item in _candidates(dataset, name, test) if item.ndim), None)
+        for test in (_is_latitude, _is_longitude)
+    )
+    return None if lat is None or lon is None else (lat, lon)
+
+
+def vertical(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
+    """Return a variable's pressure coordinate, if it has one."""
+    found = _candidates(dataset, name, lambda item: item.name in dataset.coords and item.ndim < 2)
+    return next((item for item in found if _is_pressure(item) and _owns(dataset, name, item)), None)
+
+
+def temporal(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
+    """Return the coordinate that holds the times at which a variable is valid, if it has one."""
+    found = [item for item in _candidates(dataset, name, _is_time) if item.ndim < 2]
+
+    def doubt(item: xr.DataArray) -> tuple[bool, bool, bool]:
+        stated = _text(item, "standard_name") == "time" or item.name == "valid_time"
+        return not stated, str(item.name).lower() != "time", not item.ndim
+
+    return min(found, key=doubt, default=None)
+
+
+def lead(dataset: xr.Dataset, name: str, time: xr.DataArray) -> xr.DataArray | None:
+    """Return the forecast period that must be added to `time`, if that is the forecast's start."""
+    if _text(time, "standard_name") != "forecast_reference_time":
+        return None
+    found = _candidates(dataset, name, lambda c: _text(c, "standard_name") == "forecast_period")
+    return next(found, None)
+
+
+def hectopascals(coordinate: xr.DataArray) -> Array:
+    """Return a pressure coordinate's values in hPa."""
+    values = unpack(coordinate).astype(float).ravel()
+    unstated = 0.01 if values.max() > 1100 else 1.0
+    return np.asarray(values * (in_hectopascals(_text(coordinate, "units")) or unstated))
+
+
+def is_wind(variable: xr.DataArray) -> bool:
+    """Say whether this is a vector's component, which changes sign across a pole."""
+    named = re.fullmatch(r"[uv](a|as|o|wnd|grd|\d+m?)?", str(variable.name).lower())
+    return bool(named) or _text(variable, "standard_name").startswith(("eastward", "northward"))
+
+
+def _candidates(
+    dataset: xr.Dataset, name: str, test: Callable[[xr.DataArray], bool]
+) -> Iterator[xr.DataArray]:
+    """Yield the variables that could be coordinates of `name`, those that it lists first."""
+    dims, listed = set(dataset[name].dims), _listed(dataset, name)
+    others = [str(key) for key, item in dataset.variables.items() if set(item.dims) <= dims]
+    others.sort(key=lambda key: (key not in listed, key not in dataset.coords))
+    return (dataset[key] for key in others if key != name and test(dataset[key]))
+
+
+def _listed(dataset: xr.Dataset, name: str) -> list[str]:
+    item = dataset[name]
+    return str(item.encoding.get("coordinates") or item.attrs.get("coordinates", "")).split()
+
+
+def _owns(dataset: xr.Dataset, name: str, coordinate: xr.DataArray) -> bool:
+    """Say whether a scalar coordinate, which xarray hands to every variable, belongs to `name`."""
+    claimed = any(coordinate.name in _listed(dataset, str(key)) for key in dataset.data_vars)
+    return bool(coordinate.ndim) or not claimed or coordinate.name in _listed(dataset, name)
+
+
+def _text(item: xr.DataArray, attribute: str) -> str:
+    return str(item.attrs.get(attribute, "")).strip().lower()
+
+
+def _is_latitude(item: xr.DataArray) -> bool:
+    return _is_angle(item, "latitude", "n(orth)?", "lat")
+
+
+def _is_longitude(item: xr.DataArray) -> bool:
+    return _is_angle(item, "longitude", "e(ast)?", "long?")
+
+
+def _is_angle(item: xr.DataArray, word: str, direction: str, short: str) -> bool:
+    standard, units = _text(item, "standard_name"), _text(item, "units")
+    if standard.startswith("grid_") or item.dtype.kind not in "iuf":  # about a rotated pole
+        return False
+    if standard == word or re.fullmatch(f"degrees?[_ ]?{direction}", units):
+        return True
+    spellings = f"(x|nav_|geo|[tu])?({word}|{short})s?(_([tuvmc]|rho|psi|\\d))?"
+    return bool(re.fullmatch(spellings, str(item.name).lower())) and not units.startswith("rad")
+
+
+def _is_pressure(item: xr.DataArray) -> bool:
+    name, units = str(item.name).lower(), _text(item, "units")
+    # Hybrid levels are often labelled with a nominal pressure, which is not theirs over hills.
+    if item.dtype.kind not in "iuf" or "formula_terms" in item.attrs:
+        return False
+    if units:
+        return bool(in_hectopascals(units, water=False))
+    if name in _LEVELS:  # pressures, unless they are the numbers of a model's levels
+        values = unpack(item)
+        return bool(values.max() >= 200 and np.all(values[values > 100] % 25 == 0))
+    return name.startswith(_PRESSURES) or _text(item, "standard_name") == "air_pressure"
+
+
+def _is_time(item: xr.DataArray) -> bool:
+    named = str(item.name).lower() in {"time", "valid_time"} or _text(item, "axis") == "t"
+    return named or item.dtype.kind == "M" or " since " in _text(item, "units")

@@ -1,0 +1,103 @@
+"""The files or Datasets that hold an ensemble, opened lazily."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from pyda._base._extras import require
+from pyda.io._gridded._fields import _coordinates
+from pyda.io._gridded._fields._choosing import Choices, choose
+from pyda.io._netcdf._opening import open_raw
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Part: TypeAlias = "xr.Dataset | xr.DataArray | str | os.PathLike[str]"
+
+
+@dataclass(frozen=True)
+class Source:
+    """One or more Datasets. Each is one member, unless it has the dimension `member_dim`."""
+
+    parts: list[xr.Dataset]
+    names: list[str]
+    member_dim: str | None  # None for a single background
+
+    @property
+    def counts(self) -> list[int]:
+        """The number of members in each part."""
+        return [part.sizes.get(self.member_dim, 1) for part in self.parts]
+
+    @property
+    def members(self) -> int:
+        """The number of members."""
+        return sum(self.counts)
+
+
+def as_parts(ensemble: Part | Iterable[Part]) -> list[Any]:
+    """Return the argument `ensemble` as a checked list of paths and Datasets."""
+    xarray = require("xarray", "io")
+    kinds = xarray.Dataset, xarray.DataArray, str, os.PathLike
+    several = isinstance(ensemble, Iterable) and not isinstance(ensemble, kinds)
+    parts: list[Any] = list(ensemble) if several else [ensemble]  # type: ignore[arg-type]
+    if not parts or not all(isinstance(part, kinds) for part in parts):
+        raise TypeError(
+            "ensemble must be a Dataset, a DataArray or a path, or a list with one for each "
+            "member; pyda.analyze takes plain arrays"
+        )
+    paths = [Path(part).resolve() for part in parts if isinstance(part, str | os.PathLike)]
+    if len(set(paths)) < len(paths):
+        raise ValueError(f"{max(paths, key=paths.count)} is given twice as a member")
+    return [
+        part.to_dataset(name=part.name or "field") if isinstance(part, xarray.DataArray) else part
+        for part in parts
+    ]
+
+
+@contextmanager
+def opened(
+    given: list[Any], member_dim: str | None, select: Choices, exclude: Choices, *, single: bool
+) -> Iterator[Source]:
+    """Open the parts, find their members, and apply the choices. No field is read."""
+    with ExitStack() as stack:
+        parts, names = [], []
+        for k, part in enumerate(given):
+            is_path = isinstance(part, str | os.PathLike)
+            parts.append(stack.enter_context(open_raw(part)) if is_path else part)
+            plain = f"ensemble[{k}]" if len(given) > 1 else "the Dataset"
+            names.append(os.fspath(part) if is_path else plain)
+        if single and len(parts) > 1:
+            raise ValueError("3D-Var with a standard deviation takes one background, not several")
+        dim = None if single else _member_dim(parts, names[0], member_dim)
+        if len(parts) > 1 and dim in {*select, *exclude}:
+            raise ValueError(f"{dim!r} counts the files: to leave out a member, leave out its file")
+        for k, name in enumerate(names):
+            parts[k] = choose(choose(parts[k], name, select, True), name, exclude, False)
+        source = Source(parts, names, dim)
+        if not single and source.members < 2:
+            raise ValueError(
+                f"{names[0]} gives one member along {dim!r}, but an ensemble needs at least two. "
+                "For one field use --background with --std and --length-scale"
+            )
+        yield source
+
+
+def _member_dim(parts: list[xr.Dataset], name: str, stated: str | None) -> str:
+    first = parts[0]
+    found = [stated] if stated else _coordinates.member_dimensions(first)
+    if len(parts) > 1:
+        return found[0] if found else "member"
+    if len(found) == 1 and found[0] in first.dims:
+        return found[0]
+    sizes = ", ".join(f"{dim} ({size})" for dim, size in first.sizes.items())
+    if stated:
+        raise ValueError(f"{name} has no dimension {stated!r}; it has {sizes}")
+    raise ValueError(
+        f"cannot tell which dimension of {name} counts the members; it has {sizes}. Name it with "
+        "--member-dim, give a file for each member, or use --background for a single field"
+    )

@@ -1,0 +1,1 @@
+"""The analysed fields and their statistics, as Datasets and as files."""

@@ -1,0 +1,1 @@
+"""Opening NetCDF files, and decoding their numbers."""

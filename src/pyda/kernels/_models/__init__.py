@@ -1,0 +1,1 @@
+"""The built-in models' time steps, and the spherical-harmonic transforms."""

@@ -1,0 +1,59 @@
+"""A taper together with the places of a state's entries and of each batch of observations."""
+
+import numpy as np
+
+from pyda.localization import Cartesian, Localizer, Locations, Spherical, Taper
+from pyda.localization._spherical import EARTH_RADIUS
+from pyda.problem._observations import Batch
+
+INDEFINITE = (
+    "the taper makes the covariance indefinite here, so the analysis would be wrong. Use "
+    "GaspariCohn, with a cutoff of at most half of any period, or use the LETKF"
+)
+
+
+def half_way_round(locations: Locations) -> float:
+    """Return half the shortest closed path: the longest cutoff at which a taper stays definite."""
+    if isinstance(locations, Cartesian):
+        return float(locations.period.min()) / 2
+    return np.pi * EARTH_RADIUS
+
+
+class Placement(Localizer):
+    """A localizer that can also place observations.
+
+    A taper that multiplies a covariance must be a correlation, which it cannot be if something is
+    as near to every level as that level is to itself. So with `grounded`, whatever has no pressure
+    lies at the state's lowest level.
+
+    Attributes
+    ----------
+    definite : bool
+        Whether the taper's matrices on these places are sure to be semi-definite.
+    """
+
+    def __init__(self, taper: Taper, locations: Locations, *, grounded: bool) -> None:
+        self._given, self._ground = locations, None
+        if (
+            grounded
+            and taper.vertical
+            and isinstance(locations, Spherical)
+            and locations.has_pressure
+        ):
+            self._ground = float(np.exp(np.nanmax(locations.log_pressure)))
+        super().__init__(taper, self._grounded(locations))
+        fits = taper.cutoff <= half_way_round(locations) or taper.cutoff == np.inf
+        self.definite = taper.definite and fits
+
+    def where(self, *batches: Batch) -> Locations:
+        """Return the places of the batches' values."""
+        places = [batch.locations(self._given) for batch in batches]
+        return self._grounded(Locations.concatenate(places))
+
+    def _grounded(self, places: Locations) -> Locations:
+        if self._ground is None or not isinstance(places, Spherical):
+            return places
+        pressure = np.exp(places.log_pressure)
+        if not np.isnan(pressure).any():
+            return places
+        return Spherical(places.lat, places.lon, np.nan_to_num(pressure, nan=self._ground))

@@ -1,0 +1,161 @@
+"""EnKS-4DVAR (Mandel, Bergou and Gratton 2013): 4D-Var with the EnKS as its linear solver."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from numpy.random import Generator
+
+from pyda import kernels
+from pyda._base import _checks
+from pyda._base._types import Array
+from pyda.covariance._sparse import LocalizedCovariance
+from pyda.localization import Taper
+from pyda.methods.core._method import Estimate
+from pyda.methods.core._window import Window
+from pyda.methods.enks4dvar._localized import LocalizedSolver
+from pyda.methods.enks4dvar._sampled import PublishedSolver, SpanSolver
+from pyda.methods.enks4dvar._strong import StrongSolver
+from pyda.methods.enks4dvar._weak import WeakSolver
+from pyda.methods.ensemble._sampling import draw_ensemble
+from pyda.methods.ensemble._subspace import Subspace
+from pyda.methods.filters._ensemble_kalman import EnKS
+from pyda.methods.variational._cost import Cost
+from pyda.methods.variational._growing import descend_or_regrow
+from pyda.methods.variational._iterative import IterativeMethod
+from pyda.methods.variational._search import EnsembleSolver, Search
+from pyda.optimize import FixedDamping, LevenbergMarquardt, Rule
+from pyda.problem import Gaussian, Prior
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnKS4DVar(IterativeMethod):
+    """4D-Var without an adjoint, by Levenberg-Marquardt steps that an ensemble smoother solves.
+
+    The constraint is weak if the problem has model error, and strong if not. With more members
+    than the state has entries, the result is a minimum of J, free of sampling error. With fewer,
+    it is the best that their span holds.
+
+    Parameters
+    ----------
+    members : int
+        The ensemble's size; optional when the prior is an ensemble.
+    tau : float, default 1e-4
+        The step of the finite differences, as a fraction of the spread. Raise it for a model
+        whose output is noisy or rounded.
+    damping : float, optional
+        A fixed γ, with which every finite step is taken; 0 is Gauss-Newton. By default γ adapts,
+        and J never rises.
+    window : float, optional
+        The length of a window in model time. Each hands its last ensemble to the next. By
+        default one window holds all the observations.
+    max_iterations : int, optional
+        For each window, the first pass included. The default is 50, and more under a fixed
+        damping, whose steps are shorter.
+    tolerance : float, default 1e-6
+        Converged once an undamped step would lower J by less than this for each observed value.
+    inflation : float, default 1
+        Multiplies the spread of the prior that a window starts from.
+    localization : Taper, optional
+        Localizes the smoother, for states larger than the ensemble. An ensemble prior then stands
+        for its localized covariance. Keep the window shorter than the time that errors take to
+        travel the cutoff.
+    first_pass : bool, default True
+        Make the first iteration with τ = 1, which is the nonlinear `EnKS`. This avoids most
+        local minima. If False, start from the prior's mean.
+    sampled : bool, default False
+        Step to the mean of the stochastic EnKS, sampling error and all. With
+        ``first_pass=False`` and a fixed `damping`, this is the published algorithm.
+
+    Examples
+    --------
+    Gauss-Newton cycles for ever on this problem:
+
+    >>> import pyda
+    >>> seen = pyda.Observation(1.0, [3.0], cov=1.0, operator=lambda x: -(x**3))
+    >>> problem = pyda.Problem(lambda x, t0, t1: x, pyda.Gaussian([2.0], 1.0), [seen])
+    >>> pyda.assimilate(problem, pyda.EnKS4DVar(members=20, damping=0), rng=0).success
+    False
+    >>> pyda.assimilate(problem, pyda.EnKS4DVar(members=20), rng=0).mean[0].round(2)
+    array([0.41])
+    """
+
+    tau: float = 1e-4
+    damping: float | None = None
+    localization: Taper | None = None
+    first_pass: bool = True
+    sampled: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.positive("tau", self.tau)
+        if self.damping is not None:
+            _checks.number("damping", self.damping, minimum=0)
+        _checks.flag("first_pass", self.first_pass)
+        if _checks.flag("sampled", self.sampled) and self.localization:
+            raise ValueError("sampled=True is the published algorithm, which has no localization")
+
+    def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
+        prior = self._inflated(window, prior)
+        ensemble = draw_ensemble(prior, self._members(prior), rng)
+        span = Subspace.of(prior, ensemble)
+        localizer = self._localizer(window)
+        whiten: Callable[[Array], Array] = span.whiten
+        if localizer and not isinstance(prior, Gaussian):
+            whiten = LocalizedCovariance(kernels.anomalies(ensemble), localizer).whiten
+        cost = Cost(window, span.mean, whiten)
+        if not window.observed or not (span.rank or window.weak):
+            return self._forecast(cost, ensemble, rng)
+
+        search, first = Search(window, self._iterations(), self.tolerance), None
+        if self.first_pass:
+            first = EnKS(localization=self.localization)._solve(window, ensemble, rng)
+            start = cost.at(first.mean)
+            search.jump(start if math.isfinite(start.cost) else cost.from_initial(span.mean))
+        else:
+            search.begin(start := cost.from_initial(span.mean))
+
+        unused = [] if self.first_pass else [ensemble]
+
+        def draw() -> Array:
+            return unused.pop() if unused else draw_ensemble(prior, len(ensemble), rng)
+
+        solver = self._solver(cost, span, first.spread if first else None, draw, rng)
+        by_default = self.first_pass and self.damping is None
+        if isinstance(solver, StrongSolver) and by_default and span.rank == span.mean.size:
+            descend_or_regrow(search, solver, solver.regrow)
+        else:
+            search.descend(solver, self._rule())
+
+        departures = first.departures if first else cost.departures(start, search.point)
+        caution = "" if localizer else span.limits()
+        if first and not search.linearized:
+            return replace(
+                first, mean=search.point.trajectory, outcome=search.outcome(caution), analyses=None
+            )
+        return search.estimate(solver.posterior(), departures, caution)
+
+    def _iterations(self) -> int:
+        # A fixed γ shortens each step by up to 1 + γ.
+        return self.max_iterations or min(50 + math.ceil(5 * (self.damping or 0)), 2000)
+
+    def _rule(self) -> Rule:
+        return LevenbergMarquardt() if self.damping is None else FixedDamping(self.damping)
+
+    def _solver(
+        self,
+        cost: Cost,
+        span: Subspace,
+        spread: Array | None,
+        draw: Callable[[], Array],
+        rng: Generator,
+    ) -> EnsembleSolver:
+        if localizer := self._localizer(cost.window):
+            return LocalizedSolver(cost, draw, span.spread, self.tau, rng, localizer)
+        if self.sampled:
+            return PublishedSolver(cost, draw, span.spread, self.tau, rng, self.damping)
+        if not cost.window.weak:
+            return StrongSolver(cost, span, self.tau, None if spread is None else spread[0])
+        if len(span.members) > span.mean.size:
+            return WeakSolver(cost, span, self.tau, rng, spread)
+        return SpanSolver(cost, draw, span.spread, self.tau, rng)

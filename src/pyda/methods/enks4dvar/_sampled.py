@@ -1,0 +1,190 @@
+"""The solvers that run the stochastic EnKS on increments: Mandel et al. (2013), Algorithm 4."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from statistics import fmean
+
+import numpy as np
+from numpy.random import Generator
+
+from pyda import kernels
+from pyda._base._types import Array
+from pyda.methods.enks4dvar._weak import damping_weights
+from pyda.methods.ensemble._sampling import draw_errors
+from pyda.methods.filters._ensemble_kalman import perturbed_transform
+from pyda.methods.variational._cost import Cost, Iterate
+from pyda.methods.variational._search import DenseLinearization, EnsembleSolver, Posterior
+from pyda.optimize import Linearization, Step
+
+# In roots of the precision: the best step for values a thousand times their spread.
+_LEAST_TAU = 30
+# Steps that are all taken wander at the floor. It shows in the mean gain of this many.
+_STEPS_TO_JUDGE = 20
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """One run of the EnKF about an iterate, from which the smoother follows.
+
+    For each time it holds the forecast increments, the model errors in them and their predicted
+    values, and the transform that analysed them.
+    """
+
+    forecasts: list[tuple[Array, Array, Array]]
+    transforms: list[kernels.Transform | None]
+
+    def smoothed(self, weights: Array) -> tuple[Array, Array, list[Array]]:
+        """Return combinations of the smoothed members: `weights` is a vector, or has one a row."""
+        combined = []
+        for arrays, transform in zip(self.forecasts[::-1], self.transforms[::-1], strict=True):
+            weights = transform._after(weights) if transform else weights
+            combined.append([weights @ array for array in arrays])
+        increments, errors, predicted = zip(*combined[::-1], strict=True)
+        return np.array(increments), np.array(errors), list(predicted)
+
+
+class SampledSolver(EnsembleSolver):
+    """The EnKS on increments, with finite differences for the model and the operators."""
+
+    sampled = True
+
+    def __init__(
+        self, cost: Cost, draw: Callable[[], Array], spread: Array, tau: float, rng: Generator
+    ) -> None:
+        self._cost, self._draw, self._tau, self._rng = cost, draw, tau, rng
+        self._weights = damping_weights(cost.window, spread)
+        self._undamped: Callable[[], Array]  # the increments that show the posterior
+
+    def posterior(self) -> Posterior:
+        increments = self._undamped()
+        spread = np.array([kernels.moments(members)[1] for members in increments])
+        return Posterior(spread, kernels.anomalies(increments[-1]))
+
+    def _smooth(self, iterate: Iterate, run: _Pass, *, mean: bool) -> tuple[Array, Array, Array]:
+        """Return the increments, model errors and linearised residuals, or their means."""
+        members = len(run.forecasts[0][0])
+        weights = np.full(members, 1 / members) if mean else np.eye(members)
+        increments, errors, predicted = run.smoothed(weights)
+        initial = iterate.trajectory[0] + increments[0]
+        return increments, errors, self._cost.residual(initial, errors, predicted)
+
+    def _in_span(
+        self, iterate: Iterate, increments: Array, error_changes: Array, residuals: Array
+    ) -> DenseLinearization:
+        """Return the model of J in weights on `increments`, shape (times, directions, n)."""
+        return DenseLinearization(
+            (residuals - iterate.residual).T,
+            iterate.residual,
+            np.concatenate(increments * self._weights[:, None], axis=1).T,
+            lambda weights: self._cost.near(
+                iterate.trajectory + weights @ increments, iterate.errors + weights @ error_changes
+            ),
+        )
+
+    def _filter(self, iterate: Iterate, damping: float) -> _Pass:
+        """Run the EnKF on increments to `iterate`."""
+        window, x, rng = self._cost.window, iterate.trajectory, self._rng
+        z, run = self._draw() - x[0], _Pass([], [])
+        for i, batch in enumerate(window.batches):
+            run.forecasts.append(self._forecast(iterate, i, z))
+            z, _, predicted = run.forecasts[-1]
+            transform = None
+            if batch:
+                transform = perturbed_transform(predicted, batch, rng)
+                z = transform.apply(z)
+            if damping and (window.weak or i == 0):  # the observation z = 0, with covariance S/γ
+                second = kernels.enkf_transform(z * self._weights[i], 0 * x[i], 1 / damping, rng)
+                z, transform = second.apply(z), transform.then(second) if transform else second
+            run.transforms.append(transform)
+        return run
+
+    def _forecast(self, iterate: Iterate, i: int, z: Array) -> tuple[Array, Array, Array]:
+        """Return the increments at time i, the model errors in them, and their predictions."""
+        window, x = self._cost.window, iterate.trajectory
+        errors, predicted = np.zeros(z.shape), z[:, :0]
+        if i:  # (27)
+            forecast = partial(window.forecast, i)
+            z = self._difference(forecast, x[i - 1], z, window.precision) - iterate.errors[i]
+        if model_error := window.model_errors[i]:
+            errors = draw_errors(model_error, x[i] + z, self._rng)
+            z += errors
+        if batch := window.batches[i]:  # (26)
+            change = self._difference(batch.predict, x[i], z, batch.precision)
+            predicted = iterate.predicted[i] + change
+        return z, errors, predicted
+
+    def _difference(
+        self, function: Callable[[Array], Array], state: Array, z: Array, precision: float
+    ) -> Array:
+        tau = max(self._tau, _LEAST_TAU * precision**0.5)
+        with np.errstate(over="ignore", invalid="ignore"):  # what overflows is named just after
+            values = function(np.concatenate([state[None], state + tau * z]))
+        return np.asarray((values[1:] - values[0]) / tau)
+
+
+class SpanSolver(SampledSolver):
+    """Steps to the lowest linearised J in the span of the smoothed increments.
+
+    Their mean, the published step, lies in that span. But it minimises a sampled J, and can raise
+    the true one. Here the damping observes the whole trajectory after the pass, so changing it
+    needs no further ensemble of runs.
+    """
+
+    # A span drawn at random always holds a little more decrease, of about this size or less.
+    relative_tolerance = 0.01
+
+    def __call__(self, iterate: Iterate) -> DenseLinearization:
+        run = self._filter(iterate, 0.0)
+        increments, errors, residuals = self._smooth(iterate, run, mean=False)
+        self._undamped = lambda: increments
+        return self._in_span(iterate, increments, errors - iterate.errors[:, None], residuals)
+
+
+class PublishedSolver(SampledSolver):
+    """Steps to the mean of the smoothed increments, with a new pass for each damping."""
+
+    def __init__(
+        self,
+        cost: Cost,
+        draw: Callable[[], Array],
+        spread: Array,
+        tau: float,
+        rng: Generator,
+        damping: float | None,
+    ) -> None:
+        super().__init__(cost, draw, spread, tau, rng)
+        self._damping = damping
+        self._gains: deque[float] = deque(maxlen=1 if damping is None else _STEPS_TO_JUDGE)
+
+    def __call__(self, iterate: Iterate) -> Linearization[Iterate]:
+        run = cache(partial(self._filter, iterate))
+        means = cache(lambda damping: self._smooth(iterate, run(damping), mean=True))
+
+        def gain(damping: float) -> float:
+            residual = means(damping)[2]
+            return iterate.cost - float(residual @ residual) / 2
+
+        def step(damping: float) -> Step:
+            z = means(damping)[0]
+            length = float(np.linalg.norm(z * self._weights))
+            return Step(z, max(gain(damping), 0.0), length, damping)
+
+        first = step(self._damping or 0.0)
+        self._undamped = lambda: self._smooth(iterate, run(0.0), mean=False)[0]
+        self._gains.append(gain(first.damping))
+        return _MeanStep(
+            step,
+            lambda step: self._cost.at(iterate.trajectory + step.delta),
+            remaining=max(fmean(self._gains), 0.0),
+            curvature=2 * first.reduction / first.length**2 if first.reduction else 1.0,
+        )
+
+
+@dataclass(frozen=True)
+class _MeanStep:
+    step: Callable[[float], Step]
+    trial: Callable[[Step], Iterate]
+    remaining: float
+    curvature: float

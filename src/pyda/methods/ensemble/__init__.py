@@ -1,0 +1,1 @@
+"""What the ensemble methods share: draws, inflation, and the analysis of one time."""

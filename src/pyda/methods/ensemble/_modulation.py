@@ -1,0 +1,116 @@
+"""Localization by the taper's leading eigenvectors, which modulate the anomalies."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from pyda._base._types import Array
+from pyda.localization import Localizer, Locations, Taper
+
+# On a fine grid the modes come from a subset of the sites, chosen so that every site has one at
+# which the taper is still this high.
+_MOST_SITES = 1000
+_MOST_LANDMARKS = 4000
+_GOOD_COVER, _LEAST_COVER = 0.8, 0.5
+_NEGLIGIBLE = 1e-9  # an eigenvalue, or a gap between two, relative to the largest
+
+
+class Modes:
+    """Functions eₖ of place with Σ eₖ(a) eₖ(b) ≈ ρ(a, b), and Σ eₖ² = 1 to keep the variances.
+
+    They are products of horizontal and vertical eigenvectors, each set holding the share `energy`
+    of its taper's trace. Nyström's formula extends them to any place.
+    """
+
+    def __init__(self, localizer: Localizer, energy: float) -> None:
+        self._taper = localizer.taper.horizontal()
+        sites, inverse = localizer.locations.horizontal().sites()
+        self._landmarks = sites if len(sites) <= _MOST_SITES else _landmarks(sites, self._taper)
+        between = self._taper.weights(self._landmarks, self._landmarks).toarray()
+        self._extension = _extension(between, energy)
+
+        self._vertical: Taper | None = localizer.taper.vertical
+        heights = localizer.locations.log_pressure
+        self._levels = np.unique(heights[~np.isnan(heights)])
+        if self._vertical:
+            between = self._vertical(np.abs(self._levels - self._levels[:, None]))
+            self._vertical_extension = _extension(between, energy)
+        horizontal = self._taper.weights(sites, self._landmarks) @ self._extension
+        self.at_state = self._combine(horizontal[inverse], heights)
+
+    def at(self, where: Locations) -> "Modulation":
+        """Return the modes' values at other places."""
+        horizontal = self._taper.weights(where.horizontal(), self._landmarks) @ self._extension
+        return self._combine(horizontal, where.log_pressure)
+
+    def _combine(self, horizontal: Array, heights: Array) -> "Modulation":
+        vertical = np.ones((len(heights), 1))
+        if self._vertical:
+            weights = self._vertical(np.abs(heights[:, None] - self._levels))
+            vertical = weights @ self._vertical_extension
+        return Modulation(_unit_rows(horizontal), _unit_rows(vertical))
+
+
+@dataclass(frozen=True)
+class Modulation:
+    """The modes at some places: horizontal and vertical values, one place a row."""
+
+    horizontal: Array
+    vertical: Array
+
+    @property
+    def count(self) -> int:
+        return int(self.horizontal.shape[1] * self.vertical.shape[1])
+
+    def expand(self, control: Array, anomalies: Array) -> Array:
+        """Return Σₖ eₖ ∘ (cₖ @ anomalies), without forming the modulated ensemble."""
+        blocks = control.reshape(self.vertical.shape[1], self.horizontal.shape[1], len(anomalies))
+        parts = zip(self.vertical.T, blocks, strict=True)
+        total = sum(v * np.einsum("li,li->i", c.T @ self.horizontal.T, anomalies) for v, c in parts)
+        return np.asarray(total)
+
+    def contract(self, vector: Array, anomalies: Array) -> Array:
+        """Return the transpose of `expand`, applied to `vector`."""
+        parts = [self.horizontal.T @ (anomalies * (v * vector)).T for v in self.vertical.T]
+        return np.ravel(parts)
+
+
+def modes_of(localizer: Localizer, energy: float) -> Modes:
+    """Return the modes, which are kept from one analysis to the next."""
+    return _cached(localizer.taper, localizer.locations, energy)
+
+
+@lru_cache(maxsize=1)
+def _cached(taper: Taper, locations: Locations, energy: float) -> Modes:
+    return Modes(Localizer(taper, locations), energy)
+
+
+def _landmarks(sites: Locations, taper: Taper) -> Locations:
+    """Return sites that cover the rest evenly, each the farthest from those before it."""
+    chosen, gaps = [0], sites.distance(sites[0])
+    while (cover := float(taper(gaps.max()))) < _GOOD_COVER and len(chosen) < _MOST_LANDMARKS:
+        chosen.append(int(gaps.argmax()))
+        np.minimum(gaps, sites.distance(sites[chosen[-1]]), out=gaps)
+    if cover < _LEAST_COVER:
+        raise ValueError(
+            f"a cutoff of {taper.cutoff:g} is too short for this domain: modulation would need "
+            "thousands of modes. Use a longer one, or LETKF, EnPSAS or Local4DVar"
+        )
+    return sites[chosen]
+
+
+def _extension(matrix: Array, energy: float) -> Array:
+    """Return E Λ^(-½) for the largest positive eigenvalues that hold `energy` of the trace."""
+    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = values[::-1], vectors[:, ::-1]
+    last = int(np.searchsorted(np.cumsum(np.maximum(values, 0)), energy * len(values)))
+    # Equal eigenvalues stay together, or the result would depend on how the sites are numbered.
+    floor = _NEGLIGIBLE * values[0]
+    kept = values > max(values[min(last, len(values) - 1)] - floor, floor)
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]))
+
+
+def _unit_rows(matrix: Array) -> Array:
+    lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
+    return np.asarray(matrix / np.where(lengths > 0, lengths, 1))

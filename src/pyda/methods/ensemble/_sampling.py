@@ -1,0 +1,64 @@
+"""Random draws, with the sampling error removed as far as the number of members allows."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.random import Generator
+from scipy.linalg import lapack
+
+from pyda import kernels
+from pyda._base._types import Array
+from pyda.covariance import Covariance
+from pyda.methods.ensemble._subspace import Subspace
+from pyda.problem import Gaussian, Prior
+
+
+def orthonormalize(columns: Array) -> Array:
+    """Return the Gram-Schmidt basis of the columns, which is uniform if they are white noise."""
+    factored, reflectors, _, _ = lapack.dgeqrf(columns)
+    signs = np.where(factored.diagonal() < 0, -1.0, 1.0)
+    return np.asarray(lapack.dorgqr(factored, reflectors, overwrite_a=True)[0] * signs)
+
+
+def white_noise(members: int, rank: int, rng: Generator, apart_from: Array | None = None) -> Array:
+    """Return standard normal draws, shape (members, rank), whose mean is zero.
+
+    With more members than `rank`, their sample covariance is exactly the identity. With room
+    for it, they are also uncorrelated with the ensemble `apart_from` (Pham 2001).
+    """
+    noise = rng.standard_normal((members, rank))
+    noise -= np.add.reduce(noise) / members
+    if members <= rank:
+        return noise
+    if apart_from is not None and members > rank + apart_from.shape[1]:
+        taken = Subspace(apart_from).members
+        noise -= taken @ (taken.T @ noise) / (members - 1)
+    return orthonormalize(noise) * math.sqrt(members - 1)
+
+
+def draw_errors(cov: Covariance, ensemble: Array, rng: Generator) -> Array:
+    """Return one draw from N(0, cov) to add to each member of `ensemble`."""
+    return cov.root(white_noise(len(ensemble), cov.rank, rng, apart_from=ensemble))
+
+
+def draw_ensemble(prior: Prior, members: int, rng: Generator) -> Array:
+    """Return a new array of members that stand for the prior."""
+    if isinstance(prior, Gaussian):
+        return prior.mean + prior.cov.root(white_noise(members, prior.cov.rank, rng))
+    return prior.copy()
+
+
+def ensemble_from_root(mean: Array, root: Array, members: int, rng: Generator) -> Array:
+    """Return members with this mean and the covariance ``root.T @ root``."""
+    return mean + white_noise(members, len(root), rng) @ root
+
+
+def random_rotation(members: int, rng: Generator) -> kernels.Transform:
+    """Return a uniformly random rotation of the members that keeps their mean and covariance."""
+    return _dense_identity(members)._rotated(rng)
+
+
+@lru_cache(maxsize=1)
+def _dense_identity(members: int) -> kernels.Transform:
+    return kernels.Transform(np.eye(members))

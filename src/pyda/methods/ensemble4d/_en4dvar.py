@@ -1,0 +1,119 @@
+"""En4D-Var (Liu, Xiao and Wang 2008), whose equation numbers these are."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from pyda import kernels
+from pyda._base import _checks
+from pyda._base._types import Array
+from pyda.covariance import CovarianceLike
+from pyda.localization import Taper
+from pyda.methods.core._method import Estimate, require_independent_errors
+from pyda.methods.core._placement import Placement
+from pyda.methods.core._window import Window
+from pyda.methods.ensemble._modulation import modes_of
+from pyda.methods.ensemble4d._method import StrongMethod, with_true_cost
+from pyda.methods.variational._background import Background
+from pyda.methods.variational._control import ControlSolver, Formulation
+from pyda.methods.variational._cost import Cost, Iterate
+from pyda.methods.variational._formulations import MemberWeights, ModulatedWeights, Sum
+from pyda.methods.variational._incremental import Incremental, Persistence
+from pyda.methods.variational._snapshots import Snapshots
+from pyda.problem import Prior
+
+
+@dataclass(frozen=True, kw_only=True)
+class En4DVar(StrongMethod):
+    """Incremental 4D-Var in which one run of the ensemble replaces the tangent and adjoint models.
+
+    The ETKF, or with localization the LETKF, updates the anomalies, so that windows can be cycled.
+
+    Parameters
+    ----------
+    members, window, inflation, tolerance
+        As for `EnKS4DVar`.
+    localization : Taper, optional
+        Modulates the members, at every time, by the taper's leading horizontal and vertical
+        eigenvectors. One loop then adds the modulated increment at each time, since a model run
+        from it would radiate the imbalance that localization makes.
+    energy : float, default 0.9
+        The share of the taper's trace that those eigenvectors hold.
+    cov : float, array_like or Covariance, optional
+        The static part B of a hybrid covariance (1 − β) B + β ρ∘P. Its increment is not carried
+        by the model within the window.
+    ensemble_weight : float, default 1
+        β, between 0 and 1.
+    max_iterations : int, default 1
+        Further outer loops run the analysis again, but not the members.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> seen = [pyda.Observation(time=1.0, values=[5.0], cov=1.0)]
+    >>> problem = pyda.Problem(lambda x, t0, t1: x / 2, pyda.Gaussian([8.0], 4.0), seen)
+    >>> pyda.assimilate(problem, pyda.En4DVar(members=5), rng=0).mean.round(6).ravel()
+    array([9. , 4.5])
+    """
+
+    localization: Taper | None = None
+    energy: float = 0.9
+    cov: CovarianceLike | None = None
+    ensemble_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.fraction("energy", self.energy)
+        hybrid = _checks.fraction("ensemble_weight", self.ensemble_weight, zero_allowed=True) < 1
+        if hybrid != (self.cov is not None):
+            raise ValueError("a hybrid needs both cov and an ensemble_weight below 1")
+
+    def _check(self, window: Window, prior: Prior) -> None:
+        super()._check(window, prior)
+        if self.cov is not None:
+            window.covariance("cov", self.cov)
+
+    def _check_localized(self, window: Window, localizer: Placement) -> None:
+        super()._check_localized(window, localizer)
+        require_independent_errors(self, window)
+        modes_of(localizer, self.energy)
+
+    def _uncertain(self, ensemble: Array) -> bool:
+        return self.cov is not None or super()._uncertain(ensemble)
+
+    def _fit(self, window: Window, prior: Prior, ensemble: Array, rng: Generator) -> Estimate:
+        snapshots, localizer = Snapshots.of(window, ensemble), self._localizer(window)
+        mean, share = ensemble.mean(axis=0), np.sqrt(self.ensemble_weight)
+        root = share * (ensemble - mean) / snapshots.root_count  # (1)
+        changes = share * snapshots.misfits()[1]  # (5)
+
+        formulation: Formulation = MemberWeights(root, lambda _: changes)
+        modulated = None
+        if localizer:  # (8)
+            where = localizer.where(*filter(None, window.batches))
+            modulated = ModulatedWeights(root, lambda _: changes, localizer, where, self.energy)
+            formulation = modulated
+        if self.cov is not None:
+            static = Background([(1 - self.ensemble_weight, window.covariance("cov", self.cov))])
+            formulation = Sum([formulation, Incremental(window, static, Persistence(window))])
+        formulation.approximate = True
+
+        cost = Cost(window, mean)
+        solver = ControlSolver(cost, formulation)
+        first = solver.at()
+        if modulated and (self.max_iterations or 1) == 1:
+            weights, scale = modulated, share / snapshots.root_count
+
+            def at_every_time(control: Array) -> Iterate:
+                anomalies = (scale * kernels.anomalies(states) for states in snapshots.states)
+                moves = np.array([weights.modulate(control[0], rows) for rows in anomalies])
+                static = formulation.increment(control) - moves[0]
+                return cost.along(first.trajectory + moves + static)
+
+            solver = ControlSolver(cost, formulation, at_every_time)
+        search = self._outer_loops(window, solver, first)  # (4), (6) and (7)
+        departures = cost.departures(first, search.point, snapshots.variances())
+        estimate = search.estimate(snapshots.posterior(localizer), departures)
+        hybrid = self.cov is not None
+        return estimate if hybrid else with_true_cost(estimate, prior, search.point.residual)

@@ -1,0 +1,174 @@
+"""The iterative ensemble Kalman smoother (Bocquet and Sakov 2014), in its transform variant."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+from scipy.linalg import lapack
+
+from pyda import kernels
+from pyda._base import _checks
+from pyda._base._calls import ModelError
+from pyda._base._status import Iteration, Status
+from pyda._base._types import Array
+from pyda.methods.core._method import Estimate, Outcome, combine
+from pyda.methods.core._window import Window
+from pyda.methods.ensemble._sampling import random_rotation
+from pyda.methods.ensemble4d._method import StrongMethod, with_true_cost
+from pyda.methods.variational._cost import Cost
+from pyda.methods.variational._search import judged
+from pyda.methods.variational._snapshots import Snapshots, posterior_of
+from pyda.optimize import _messages
+from pyda.problem import Prior
+from pyda.problem._innovations import Departure
+
+_MOST_HALVINGS = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class IEnKS(StrongMethod):
+    """Gauss-Newton on the members' weights, linearised each time by the latest posterior ensemble.
+
+    The regression over a whole ensemble smooths J, which makes this the most robust method for
+    cycling a strongly nonlinear model. `mean` is the ensemble's mean at each time.
+
+    Parameters
+    ----------
+    members, window, inflation
+        As for `EnKS4DVar`.
+    shift : float, optional
+        Slide the window by this much model time. Each value is assimilated once, when the window
+        first reaches it, and corrects the state a whole `window` earlier.
+    rotate : bool, default False
+        As for `ETKF`.
+    max_iterations : int, default 30
+    tolerance : float, default 1e-4
+        Converged once a step would lower J by less than this for each observed value.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> seen = [pyda.Observation(time=1.0, values=[5.0], cov=1.0)]
+    >>> problem = pyda.Problem(lambda x, t0, t1: x / 2, pyda.Gaussian([8.0], 4.0), seen)
+    >>> pyda.assimilate(problem, pyda.IEnKS(members=5), rng=0).mean.round(6).ravel()
+    array([9. , 4.5])
+    """
+
+    shift: float | None = None
+    rotate: bool = False
+    tolerance: float = 1e-4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.flag("rotate", self.rotate)
+        if self.shift is not None and _checks.positive("shift", self.shift) > (self.window or 0):
+            raise ValueError(f"shift is {self.shift}, so window must be given, and no shorter")
+
+    def _split(self, window: Window) -> list[Window]:
+        return [window] if self.shift else super()._split(window)
+
+    def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
+        if not self.shift or len(window) == 1:
+            return super()._solve(window, prior, rng)
+        times, length = np.array(window.times), (self.window or 0) * (1 + 1e-9)
+        mean = spread = np.empty(0)
+        departures: list[Departure | None] = [None] * len(window)
+        outcomes, first, done = [], 0, 0
+        for last in np.cumsum([len(part) - 1 for part in window.split(self.shift)]).tolist():
+            with window.stretch(first, last) as part:
+                old = done - first + 1 if done else 0
+                part.batches[:old], part.keep_ensembles = [None] * old, True
+                estimate = super()._solve(part, prior, rng)
+            if not done:
+                mean, spread = np.empty((2, len(window), estimate.mean.shape[1]))
+            mean[first : last + 1], spread[first : last + 1] = estimate.mean, estimate.spread
+            departures[first + old : last + 1] = estimate.departures[old:]
+            outcomes.append(estimate.outcome)
+            start = min(int(np.searchsorted(times, times[last] + self.shift - length)), last)
+            prior, first, done = np.asarray(estimate.ensembles[start - first]), start, last
+        outcome = combine(outcomes, "windows")
+        return Estimate(
+            mean=mean,
+            spread=spread,
+            ensemble=estimate.ensemble,
+            departures=departures,
+            outcome=outcome,
+        )
+
+    def _fit(self, window: Window, prior: Prior, ensemble: Array, rng: Generator) -> Estimate:
+        first = Snapshots.of(window, ensemble)
+        last, weights, outcome = self._iterate(first)
+        states = last.states
+        if self.rotate:
+            random_rotation(len(ensemble), rng).apply(states, out=states)
+        mean = states.mean(axis=1)
+
+        cost = Cost(window, mean[0])
+        final = cost.along(mean)
+        departures = cost.departures(
+            replace(final, predicted=[values.mean(axis=0) for values in first.predicted]),
+            final,
+            first.variances(),
+        )
+        total = final.cost + float(weights @ weights) / 2
+        estimate = Estimate(
+            mean=mean,
+            spread=posterior_of(states - mean[:, None]).spread,
+            ensemble=states[-1],
+            departures=departures,
+            outcome=judged(replace(outcome, cost=total), window),
+            ensembles=list(states) if window.keep_ensembles else [],
+        )
+        return with_true_cost(estimate, prior, final.residual)
+
+    def _iterate(self, snapshots: Snapshots) -> tuple[Snapshots, Array, Outcome]:
+        """Return the posterior ensemble's run, its mean's weights, and how the iterations went.
+
+        J depends on the ensemble's spread here, so two iterates' costs cannot be compared and the
+        shared loop's acceptance test does not apply. Steps are halved once they stop shrinking.
+        """
+        window, count = snapshots.window, snapshots.root_count
+        mean = snapshots.states[0].mean(axis=0)
+        anomalies = snapshots.states[0] - mean
+        weights = np.zeros(len(anomalies))
+        misfit, changes = snapshots.misfits()
+        history: list[Iteration] = []
+        fraction, previous = 1.0, math.inf
+        status, message = Status.MAX_ITERATIONS, _messages.out_of_iterations()
+        for iteration in range(1, (self.max_iterations or 30) + 1):
+            # The ETKF of the linearised problem gives both the minimum and the posterior's root.
+            target = weights @ changes - misfit
+            matrix = kernels.etkf_transform(count * changes, target, 1.0).matrix
+            shift = (matrix.sum(axis=0) - 1) / len(matrix)
+            shrink, step = matrix - shift, count * shift - weights
+            image = step @ changes
+            remaining = float(step @ step + image @ image) / 2
+            fraction, previous = fraction / 2 if remaining > previous else fraction, remaining
+
+            for trials in range(1, _MOST_HALVINGS + 1):
+                trial = weights + fraction * step
+                try:
+                    with np.errstate(all="ignore"):
+                        snapshots = Snapshots.of(
+                            window, mean + (shrink + trial / count) @ anomalies
+                        )
+                    break
+                except ModelError:
+                    if trials == _MOST_HALVINGS:
+                        raise
+                    fraction /= 2
+            weights, (misfit, changes) = trial, snapshots.misfits()
+
+            cost = float(weights @ weights + misfit @ misfit) / 2
+            length = fraction * float(np.linalg.norm(step))
+            history.append(
+                Iteration(iteration, cost, True, trials, 1 / fraction - 1, math.nan, length)
+            )
+            if window.on_iteration:
+                window.on_iteration(history[-1], snapshots.states.mean(axis=1))
+            if remaining <= self.tolerance * misfit.size:
+                status, message = Status.CONVERGED, _messages.converged(remaining)
+                break
+            changes = lapack.dgesv(shrink, changes)[2]  # back to the prior's axes
+        return snapshots, weights, Outcome(status=status, message=message, history=tuple(history))

@@ -1,0 +1,47 @@
+"""What the ensemble methods for a perfect model share: the checks, and the way in and out."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+from numpy.random import Generator
+
+from pyda._base._types import Array
+from pyda.methods.core._method import Estimate
+from pyda.methods.core._window import Window
+from pyda.methods.ensemble._sampling import draw_ensemble
+from pyda.methods.variational._cost import Cost
+from pyda.methods.variational._iterative import IterativeMethod
+from pyda.problem import Gaussian, Prior
+
+
+@dataclass(frozen=True, kw_only=True)
+class StrongMethod(IterativeMethod):
+    """An ensemble method whose only unknown is the initial state."""
+
+    def _check(self, window: Window, prior: Prior) -> None:
+        super()._check(window, prior)
+        self._require_perfect_model(window)
+
+    def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
+        prior = self._inflated(window, prior)
+        ensemble = draw_ensemble(prior, self._members(prior), rng)
+        if not window.observed or not self._uncertain(ensemble):
+            return self._forecast(Cost(window, ensemble.mean(axis=0)), ensemble, rng)
+        return self._fit(window, prior, ensemble, rng)
+
+    def _uncertain(self, ensemble: Array) -> bool:
+        """Say whether the prior leaves anything to estimate."""
+        return bool((ensemble != ensemble[0]).any())
+
+    @abstractmethod
+    def _fit(self, window: Window, prior: Prior, ensemble: Array, rng: Generator) -> Estimate:
+        """Assimilate a window that has observations, given members that stand for the prior."""
+
+
+def with_true_cost(estimate: Estimate, prior: Prior, misfit: Array) -> Estimate:
+    """Return `estimate` with J under a Gaussian prior's own B, which the members only sampled."""
+    if not isinstance(prior, Gaussian):
+        return estimate
+    background = prior.cov.whiten(estimate.mean[0] - prior.mean)
+    cost = float(background @ background + misfit @ misfit) / 2
+    return replace(estimate, outcome=replace(estimate.outcome, cost=cost))

@@ -1,0 +1,217 @@
+"""The ensemble Kalman filters, and the smoother that follows from them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy.random import Generator
+
+from pyda import kernels
+from pyda._base import _checks
+from pyda._base._types import Array, Indices
+from pyda.localization import Taper
+from pyda.methods.core._method import require_independent_errors
+from pyda.methods.core._placement import Placement
+from pyda.methods.core._window import Window
+from pyda.methods.ensemble._sampling import random_rotation, white_noise
+from pyda.methods.ensemble._schur import SchurGain
+from pyda.methods.ensemble._sequential import Run, Sequential
+from pyda.methods.ensemble._smoothing import Analysis, Update, smooth, smooth_locally
+from pyda.problem._observations import Batch
+
+
+def _draw_order(predicted: Array, batch: Batch) -> Indices:
+    """Return an order for dealing out draws that depends on neither the units nor the user's."""
+    keys = np.array([batch.values - predicted[0], predicted[1] - predicted[0]])
+    return np.lexsort(keys / batch.deviations)
+
+
+def perturbed_transform(predicted: Array, batch: Batch, rng: Generator) -> kernels.Transform:
+    """Return the EnKF's transform: each member moves by the gain times its perturbed innovation."""
+    if batch.values.size > len(predicted) or not batch.independent:
+        return kernels.enkf_transform(predicted, batch.values, batch.kernel_cov, rng)
+    order = _draw_order(predicted, batch)
+    variances = batch.cov.variances[order]
+    return kernels.enkf_transform(
+        predicted.take(order, axis=1), batch.values[order], variances, rng
+    )
+
+
+def perturbed_update(
+    predicted: Array, batch: Batch, localizer: Placement | None, rng: Generator
+) -> Update:
+    """Return the EnKF's update, localized by Schur products if there is a localizer."""
+    if localizer is None:
+        return perturbed_transform(predicted, batch, rng)
+    gain = SchurGain(localizer, kernels.anomalies(predicted), batch)
+    noise = white_noise(len(predicted), batch.values.size, rng)
+    dealt = noise[:, np.argsort(_draw_order(predicted, batch))]
+    return gain.update(gain.solve(dealt - batch.misfit(predicted)))
+
+
+def square_root_update(
+    ensemble: Array, predicted: Array, values: Array, batch: Batch, localizer: Placement | None
+) -> None:
+    """Make the ETKF's analysis in place, or with a localizer the LETKF's."""
+    if localizer is None:
+        kernels.etkf(ensemble, predicted, values, batch.kernel_cov, out=ensemble)
+    else:
+        where = localizer.where(batch)
+        localizer.letkf(ensemble, predicted, values, batch.cov.variances, where, out=ensemble)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Filter(Sequential):
+    """A method whose analysis is one pass of the kernels, in the ensemble's own precision."""
+
+    _takes_float32: ClassVar[bool] = True
+
+    def _analyze(self, window: Window, ensemble: Array, rng: Generator) -> Array:
+        run, analysis = Run(self, window, rng), ensemble.copy()
+        for batch in filter(None, window.batches):
+            self._step(analysis, batch, run)
+        return run.confine(analysis)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnKF(_Filter):
+    """The ensemble Kalman filter with perturbed observations (Burgers et al. 1998).
+
+    Parameters
+    ----------
+    members : int
+        The ensemble's size; optional when the prior is an ensemble.
+    inflation : float, scheme or tuple of them, default 1
+        A number multiplies the forecast anomalies before each analysis. The schemes are
+        `AdditiveInflation`, `RelaxToPriorSpread` and `AdaptiveInflation`.
+    reject : float, optional
+        Leave out, and count, values whose innovation exceeds this many of its standard deviations.
+    bounds : (lower, upper), optional
+        Limits that hold the members after inflation and analysis. Each is None, a number or a
+        vector of n.
+    localization : Taper, optional
+        Multiplies the ensemble's covariances, entry by entry.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> seen = pyda.Observation(values=[4.0], cov=1.0)
+    >>> pyda.analyze([[-1.0], [0.0], [1.0]], seen, pyda.EnKF(), rng=0).mean().round(6)
+    np.float64(2.0)
+    """
+
+    localization: Taper | None = None
+
+    def _update(self, ensemble: Array, predicted: Array, batch: Batch, run: Run) -> Update:
+        update = perturbed_update(predicted, batch, run.localizer, run.rng)
+        update.apply(ensemble, out=ensemble)
+        return update
+
+
+@dataclass(frozen=True, kw_only=True)
+class ETKF(_Filter):
+    """The ensemble transform Kalman filter (Bishop et al. 2001), with the symmetric root.
+
+    Parameters
+    ----------
+    members, inflation, reject, bounds
+        As for `EnKF`.
+    rotate : bool, default False
+        Rotate the anomalies at random after each analysis, keeping the mean and covariance.
+        On nonlinear models this stops single members from drifting away from the rest.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> seen = pyda.Observation(values=[4.0], cov=1.0)
+    >>> pyda.analyze([[-1.0], [0.0], [1.0]], seen, pyda.ETKF()).round(3).ravel()
+    array([1.293, 2.   , 2.707])
+    """
+
+    rotate: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.flag("rotate", self.rotate)
+
+    def _update(self, ensemble: Array, predicted: Array, batch: Batch, run: Run) -> None:
+        if self.rotate and run.localizer is None:  # one pass over the ensemble serves both
+            update = kernels.etkf_transform(predicted, batch.values, batch.kernel_cov)
+            update._rotated(run.rng).apply(ensemble, out=ensemble)
+            return
+        square_root_update(ensemble, predicted, batch.values, batch, run.localizer)
+        if self.rotate:
+            random_rotation(len(ensemble), run.rng).apply(ensemble, out=ensemble)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LETKF(ETKF):
+    """The local ETKF (Hunt et al. 2007): an analysis at each location, of the values near it.
+
+    Parameters
+    ----------
+    localization : Taper
+        Multiplies each observation's precision, according to its distance.
+    members, inflation, reject, bounds, rotate
+        As for `ETKF`. One rotation serves all the locations.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> forecast = [[-1.0, -1.0], [0.0, 0.0], [1.0, 1.0]]
+    >>> seen = pyda.Observation(values=[4.0], cov=1.0, operator=[0])
+    >>> method = pyda.LETKF(localization=pyda.GaspariCohn(cutoff=8))
+    >>> pyda.analyze(forecast, seen, method, pyda.Cartesian([0, 10])).mean(axis=0).round(6)
+    array([2., 0.])
+    """
+
+    localization: Taper
+
+    _tapers_covariance: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._taper is None:
+            raise ValueError("LETKF needs a localization, as pyda.GaspariCohn(8); ETKF is global")
+
+    def _check_localized(self, window: Window, localizer: Placement) -> None:
+        super()._check_localized(window, localizer)
+        require_independent_errors(self, window)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnKS(EnKF):
+    """The ensemble Kalman smoother: the `EnKF`, whose analyses also move the earlier states.
+
+    This is Algorithm 3 of Mandel et al. (2013).
+
+    Parameters
+    ----------
+    members, inflation, reject, bounds, localization
+        As for `EnKF`.
+    lag : int, optional
+        How many later observation times each state learns from; 0 is the filter. The default
+        is all of them, which stores an ensemble for every time. A lag also limits the sampling
+        noise that distant observations bring. With localization, the cost grows with the lag.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> seen = [pyda.Observation(1, [4.0], 1.0)]
+    >>> problem = pyda.Problem(lambda states, t0, t1: states, pyda.Gaussian([0.0], 1.0), seen)
+    >>> pyda.assimilate(problem, pyda.EnKS(members=20), rng=0).mean.round(6).ravel()
+    array([2., 2.])
+    """
+
+    lag: int | None = None
+
+    _smooths: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lag is not None:
+            _checks.integer("lag", self.lag, minimum=0)
+
+    def _ensembles(self, analyses: Iterator[Analysis], run: Run) -> Iterator[Array]:
+        return map(run.confine, (smooth_locally if run.localizer else smooth)(analyses, self.lag))

@@ -1,0 +1,133 @@
+"""Incremental 4D-Var on any tangent linear model and its adjoint."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyda._base._types import Array
+from pyda.methods.core._differences import CENTRAL_TAU, Tangent
+from pyda.methods.core._window import Window
+from pyda.methods.variational._background import Background
+from pyda.methods.variational._cost import Cost, Iterate
+from pyda.methods.variational._formulations import Preconditioned
+
+# The spread, relative to the value, assumed at later times for an entry that starts with none.
+_FALLBACK = 1e-2
+
+
+class LinearMap(NamedTuple):
+    """A matrix and its transpose, each acting on rows."""
+
+    forward: Callable[[Array], Array]
+    backward: Callable[[Array], Array]
+
+    @classmethod
+    def of(cls, matrix: Any) -> "LinearMap":
+        """Return the map of a sparse matrix."""
+        transposed = matrix.T
+        return cls(lambda rows: (matrix @ rows.T).T, lambda rows: (transposed @ rows.T).T)
+
+
+class Derivatives:
+    """The source of the linear models. The operators' come from `Tangent.jacobian`."""
+
+    approximate = False
+
+    def __init__(self, window: Window) -> None:
+        self._window, self._tangent = window, Tangent(window, CENTRAL_TAU, central=True)
+
+    def model(self, i: int, state: Array, spread: Array) -> LinearMap:
+        """Return the derivative of the forecast to time i, about `state`."""
+        linear = self._window.linear
+        return LinearMap(
+            lambda rows: linear("tangent", i, state, rows),
+            lambda rows: linear("adjoint", i, state, rows),
+        )
+
+    def operator(self, i: int, state: Array, spread: Array) -> LinearMap:
+        """Return the derivative of the values predicted at time i, about `state`."""
+        return LinearMap.of(self._tangent.jacobian(i, state, spread))
+
+    @property
+    def faulty(self) -> bool:
+        """Whether the last linearisation is too poor to lead to the minimum."""
+        return False
+
+    def caution(self, *, failed: bool) -> str:
+        """Return what the user should know of the last linearisation's faults."""
+        return ""
+
+
+class Persistence(Derivatives):
+    """Takes an increment to stay as it is through the window."""
+
+    approximate = True
+
+    def model(self, i: int, state: Array, spread: Array) -> LinearMap:
+        return LinearMap(np.asarray, np.asarray)
+
+
+class Incremental(Preconditioned):
+    """The increments are δx₀ and, under a weak constraint, each interval's model error."""
+
+    def __init__(self, window: Window, background: Background, derivatives: Derivatives) -> None:
+        self._window, self._background, self._derivatives = window, background, derivatives
+        self._spread = background.spread
+        self._blocks = len(window) if window.weak else 1
+        super().__init__(self._apply_covariances, self._blocks * self._spread.size)
+        self.approximate = derivatives.approximate
+        self._edges = np.cumsum([batch.values.size if batch else 0 for batch in window.batches])
+
+    def increment(self, controls: Array) -> Array:
+        return super().increment(controls)[:, : self._spread.size]
+
+    def evaluate(self, cost: Cost, control: Array) -> Iterate:
+        if not self._window.weak:
+            return super().evaluate(cost, control)
+        blocks = self._in_blocks(super().increment(control))[:, 0]
+        return cost.forced(cost.background + blocks[0], blocks)
+
+    def linearize(self, iterate: Iterate) -> None:
+        x, window = iterate.trajectory, self._window
+        spread = self._spread
+        self.models = [LinearMap(np.asarray, np.asarray)]
+        self.operators: list[LinearMap | None] = []
+        for i, batch in enumerate(window.batches):
+            if i:
+                self.models.append(self._derivatives.model(i, x[i - 1], spread))
+                spread = np.where(spread > 0, spread, _FALLBACK * np.maximum(np.abs(x[i]), 1))
+            self.operators.append(self._derivatives.operator(i, x[i], spread) if batch else None)
+
+    def propagate(self, increments: Array) -> Iterator[Array]:
+        """Yield the states' increments at each time."""
+        blocks = self._in_blocks(increments)
+        rows = blocks[0]
+        for i, model in enumerate(self.models):
+            rows = model.forward(rows) + blocks[i] if 0 < i < len(blocks) else model.forward(rows)
+            yield rows
+
+    def forward(self, increments: Array) -> Array:
+        steps = zip(self._window.batches, self.operators, self.propagate(increments), strict=True)
+        parts = [b.cov._whiten(h.forward(rows)) if b and h else rows[:, :0] for b, h, rows in steps]
+        return np.hstack(parts)
+
+    def backward(self, misfits: Array) -> Array:
+        parts = np.split(misfits, self._edges[:-1], axis=1)
+        blocks = np.zeros((self._blocks, len(misfits), self._spread.size))
+        rows = blocks[0].copy()
+        for i in reversed(range(len(self._window))):
+            if (batch := self._window.batches[i]) and (operator := self.operators[i]):
+                rows = rows + operator.backward(batch.cov._whiten_transpose(parts[i]))
+            if i < self._blocks:
+                blocks[i] = rows
+            rows = self.models[i].backward(rows)
+        return np.hstack(list(blocks))
+
+    def _apply_covariances(self, gradients: Array) -> Array:
+        initial, *later = self._in_blocks(gradients)
+        errors = zip(filter(None, self._window.model_errors), later, strict=True)
+        return np.hstack([self._background.apply(initial), *(q.apply(rows) for q, rows in errors)])
+
+    def _in_blocks(self, rows: Array) -> Array:
+        return rows.reshape(len(rows), self._blocks, -1).swapaxes(0, 1)

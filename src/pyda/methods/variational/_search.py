@@ -1,0 +1,204 @@
+"""One minimisation of J: what its solver must offer, and its books."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from pyda._base._calls import ModelError
+from pyda._base._status import Iteration, Status
+from pyda._base._types import Array
+from pyda.methods.core._method import Estimate, Outcome
+from pyda.methods.core._window import Window
+from pyda.methods.variational._cost import Iterate
+from pyda.optimize import Linearization, Quadratic, Rule, Step, minimize
+from pyda.optimize._loop import MAX_TRIALS
+from pyda.optimize._messages import out_of_iterations
+from pyda.problem._innovations import Departure
+
+# J is half a squared number of standard deviations, so this is a fifth of one, or a hundredth for
+# each observed value. Within it, a step that fails shows the error of the finite differences.
+_STALL_TOLERANCE = 0.02
+_STALL_TOLERANCE_PER_VALUE = 5e-5
+
+
+class Posterior(NamedTuple):
+    """The spread at each time, and the members' anomalies at the last."""
+
+    spread: Array
+    anomalies: Array
+
+
+class Solver(ABC):
+    """Linearises J about one iterate after another, for the outer loop."""
+
+    sampled = False
+    relative_tolerance = 0.0
+
+    @abstractmethod
+    def __call__(self, iterate: Iterate) -> Linearization[Iterate]:
+        """Return the quadratic model of J about `iterate`."""
+
+
+class EnsembleSolver(Solver):
+    """A solver whose linearisation also gives the posterior's spread."""
+
+    @abstractmethod
+    def posterior(self) -> Posterior:
+        """Return the uncertainty that the last linearisation implies."""
+
+
+class DenseLinearization(Quadratic):
+    """A dense quadratic model, with the function that turns a step into an iterate."""
+
+    def __init__(
+        self,
+        jacobian: Array,
+        residual: Array,
+        metric: Array | None,
+        move: Callable[[Array], Iterate],
+    ) -> None:
+        super().__init__(jacobian, residual, metric)
+        self._move = move
+
+    def trial(self, step: Step) -> Iterate:
+        return self._move(step.delta)
+
+
+class Search:
+    """The books of one window's minimisation: the best iterate, the history and the verdict."""
+
+    point: Iterate
+
+    def __init__(self, window: Window, max_iterations: int, tolerance: float) -> None:
+        self.window = window
+        self.linearized = self.converged = False
+        self._max_iterations, self._tolerance = max_iterations, tolerance
+        self._history: list[Iteration] = []
+        self.status, self._message = Status.MAX_ITERATIONS, ""
+
+    @property
+    def iterations_left(self) -> int:
+        return self._max_iterations - len(self._history)
+
+    @property
+    def implausible(self) -> bool:
+        return _implausible(self.point.cost, self.window.observed)
+
+    def begin(self, start: Iterate) -> None:
+        """Start from `start`, or raise the failure that makes it unusable."""
+        if start.failure:
+            raise start.failure
+        if not math.isfinite(start.cost):
+            raise ValueError("J overflows at the first guess: check the units of values and cov")
+        self.point = start
+
+    def jump(self, start: Iterate) -> None:
+        """Go on from an iterate that was found by other means, which counts as an iteration."""
+        self.begin(start)
+        self._record(Iteration(0, start.cost, True, 1, 0.0, math.nan, math.nan), start)
+
+    def descend(
+        self, solver: Solver, rule: Rule, at_most: float = math.inf, trials: int = MAX_TRIALS
+    ) -> None:
+        """Run the outer loop for the iterations that are left, or `at_most` some of them."""
+        count = self.window.observed
+        visited = [self.point, self.point]  # the best and the latest
+
+        def record(iteration: Iteration, point: Iterate) -> None:
+            self._record(iteration, point)
+            visited[:] = min(visited[0], point, key=lambda iterate: iterate.cost), point
+
+        try:
+            outcome = minimize(
+                solver,
+                self.point,
+                rule,
+                max_iterations=int(min(self.iterations_left, at_most)),
+                tolerance=self._tolerance * count,
+                relative_tolerance=solver.relative_tolerance,
+                stall_tolerance=max(_STALL_TOLERANCE, _STALL_TOLERANCE_PER_VALUE * count),
+                max_trials=trials,
+                callback=record,
+            )
+        except (ModelError, ValueError) as error:  # the kernels report an overflow as the latter
+            if visited[1].cost <= visited[0].cost:
+                raise
+            # A fixed damping has let the iterations run away, which is no fault of the model's.
+            self.point, self.linearized = visited[0], True
+            self.stall(f"The cost rose until {error}. The best iterate is returned.")
+            return
+        self.point, self.status = outcome.point, outcome.status
+        self.linearized |= outcome.linearization is not None
+        self._message = outcome.message
+        self.converged = self.status is Status.CONVERGED
+        ran_out = self.status is Status.MAX_ITERATIONS
+        if solver.sampled and not ran_out and math.isfinite(outcome.history[-1].ratio):
+            self.status = Status.SAMPLING_FLOOR
+            self._message = "Stopped where sampling error hides any further decrease of J."
+
+    def step_once(self, solver: Solver) -> None:
+        """Take the undamped step, for a method that solves one linear problem."""
+        model = solver(self.point)
+        step, before = model.step(0.0), self.point.cost
+        self.begin(model.trial(step))
+        ratio = (before - self.point.cost) / step.reduction if step.reduction else 0.0
+        self._record(Iteration(0, self.point.cost, True, 1, 0.0, ratio, step.length), self.point)
+        self.complete()
+
+    def complete(self) -> None:
+        """End a method that takes a set number of steps, and has no test of convergence."""
+        self.status, self._message = Status.COMPLETED, "Completed."
+
+    def stall(self, message: str) -> None:
+        """End a method whose answer is known not to be a minimum."""
+        self.status, self._message = Status.STALLED, message
+
+    def run_out(self) -> None:
+        """End a method that has used its iterations without converging."""
+        self.status, self._message = Status.MAX_ITERATIONS, out_of_iterations()
+
+    def outcome(self, caution: str = "") -> Outcome:
+        """Return the verdict on the best iterate."""
+        outcome = Outcome(
+            status=self.status,
+            message=self._message,
+            cost=self.point.cost,
+            history=tuple(self._history),
+        )
+        return judged(outcome, self.window, caution)
+
+    def estimate(
+        self, posterior: Posterior, departures: list[Departure | None], caution: str = ""
+    ) -> Estimate:
+        """Return the best iterate as the window's answer, with the members centred on it."""
+        return Estimate(
+            mean=self.point.trajectory,
+            spread=posterior.spread,
+            ensemble=self.point.trajectory[-1] + posterior.anomalies,
+            departures=departures,
+            outcome=self.outcome(caution),
+        )
+
+    def _record(self, record: Iteration, point: Iterate) -> None:
+        self._history.append(replace(record, iteration=len(self._history) + 1))
+        if self.window.on_iteration:
+            self.window.on_iteration(self._history[-1], point.trajectory.copy())
+
+
+def _implausible(cost: float, count: int) -> bool:
+    """Say whether 2J, which at the minimum is χ² in `count` observed values, is far above that."""
+    return 2 * cost > count + 5 * math.sqrt(2 * count) + 10
+
+
+def judged(outcome: Outcome, window: Window, caution: str = "") -> Outcome:
+    """Return the outcome of a window, with a word on a fit that is too poor, and any `caution`."""
+    doubtful, doubt = _implausible(outcome.cost or 0.0, window.observed), ""
+    if doubtful and outcome.status.success:
+        doubt = (
+            f"But J is {outcome.cost:.4g}, where about {window.observed / 2:g} is expected: this "
+            "may be a local minimum, or the stated errors are too small."
+        )
+    message = " ".join(filter(None, [outcome.message, doubt, caution]))
+    return replace(outcome, message=message, doubtful=doubtful, time=window.times[-1])

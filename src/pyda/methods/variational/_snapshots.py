@@ -1,0 +1,67 @@
+"""An ensemble's run through a window, which the ensemble 4D methods take as their linearisation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyda import kernels
+from pyda._base._types import Array
+from pyda.methods.core._placement import Placement
+from pyda.methods.core._square_root import spread_of
+from pyda.methods.core._window import Window
+from pyda.methods.variational._search import Posterior
+
+
+@dataclass(frozen=True)
+class Snapshots:
+    """The members at each time, (times, members, n), and the values that they predict there."""
+
+    window: Window
+    states: Array
+    predicted: list[Array]
+
+    @classmethod
+    def of(cls, window: Window, ensemble: Array) -> "Snapshots":
+        """Run `ensemble` through the window."""
+        states = np.empty((len(window), *ensemble.shape))
+        states[0] = ensemble
+        for i in range(1, len(window)):
+            states[i] = window.forecast(i, states[i - 1])
+        batches = zip(window.batches, states, strict=True)
+        return cls(
+            window, states, [batch.predict(x) if batch else x[:, :0] for batch, x in batches]
+        )
+
+    @property
+    def root_count(self) -> float:
+        """√(members − 1), which turns anomalies into a root of the covariance."""
+        return float(np.sqrt(self.states.shape[1] - 1))
+
+    def misfits(self) -> tuple[Array, Array]:
+        """Return the members' mean whitened misfit, and their anomalies from it as a root."""
+        pairs = zip(self.window.batches, self.predicted, strict=True)
+        misfits = np.hstack([batch.misfit(values) if batch else values for batch, values in pairs])
+        mean = misfits.mean(axis=0)
+        return mean, (misfits - mean) / self.root_count
+
+    def variances(self) -> list[Array]:
+        """Return the variances of each time's predicted values."""
+        return [values.var(axis=0, ddof=1) for values in self.predicted]
+
+    def posterior(self, localizer: Placement | None = None, widen: float = 1.0) -> Posterior:
+        """Return the anomalies, times `widen`, after one ETKF or LETKF of all the values."""
+        anomalies = widen * (self.states - self.states.mean(axis=1, keepdims=True))
+        images = widen * self.root_count * self.misfits()[1]
+        nothing = np.zeros(images.shape[1])
+        if localizer:
+            where = localizer.where(*filter(None, self.window.batches))
+            localizer.letkf(anomalies, images, nothing, nothing + 1, where, out=anomalies)
+        else:
+            kernels.etkf_transform(images, nothing, 1.0).apply(anomalies, out=anomalies)
+        return posterior_of(anomalies)
+
+
+def posterior_of(anomalies: Array) -> Posterior:
+    """Return the posterior that centred anomalies, (times, members, n), stand for."""
+    spread = np.array([spread_of(rows) for rows in anomalies]) / np.sqrt(anomalies.shape[1] - 1)
+    return Posterior(spread, anomalies[-1])

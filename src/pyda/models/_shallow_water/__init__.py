@@ -1,0 +1,1 @@
+"""The shallow-water model, with its flows, covariance and observation operators."""

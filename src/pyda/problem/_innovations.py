@@ -1,0 +1,111 @@
+"""Observation minus forecast: its statistics, and what they say of the method's health."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyda._base._types import Array, Indices, Mask
+from pyda.problem._observations import Batch
+
+# Divergence is innovations that stay twice as large as expected: the median χ² of a stretch of
+# times. With sound errors, even one value at each of the fewest times passes once in 5000 runs.
+_DIVERGED_CHI2 = 4.0
+_STRETCH = 20
+_SHORTEST_STRETCH = 8
+
+
+class DivergenceWarning(RuntimeWarning):
+    """The innovations stay far larger than the spread and the observations' errors explain."""
+
+
+class Departure(NamedTuple):
+    """How the values present at one time differ from their forecast and their analysis."""
+
+    innovation: Array
+    forecast_variance: Array
+    error_variance: Array
+    residual: Array
+    used: Mask
+
+    @classmethod
+    def of(cls, batch: Batch, forecast: Array, variance: Array) -> "Departure":
+        """Return the departure from a forecast of the values, before any analysis."""
+        innovation = batch.values - forecast
+        return cls(innovation, variance, batch.cov.variances, innovation, np.isfinite(innovation))
+
+
+@dataclass(frozen=True, eq=False)
+class Innovations:
+    """Statistics of observation minus forecast. Each has one entry for each of the times.
+
+    Attributes
+    ----------
+    used, dropped, rejected : ndarray of int
+        The numbers of values that were assimilated, were missing, and were gross errors.
+    bias, rms : ndarray
+        The mean and root mean square of the innovations used. NaN at a time without any.
+    chi2 : ndarray
+        The mean of the squared innovations, each divided by its expected variance (the
+        forecast's plus the observation's). Near 1 when the stated errors are right. Rejected
+        values count here, or rejection would hide divergence.
+    desroziers : ndarray
+        The mean of (observation − analysis) × (observation − forecast). Averaged over times, it
+        estimates the observations' error variance (Desroziers et al. 2005).
+    """
+
+    used: Indices
+    dropped: Indices
+    rejected: Indices
+    bias: Array
+    rms: Array
+    chi2: Array
+    desroziers: Array
+
+    @classmethod
+    def join(cls, parts: Iterable["Innovations"]) -> "Innovations":
+        """Return the statistics of consecutive stretches of times as one."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+def summarize(departures: Sequence[Departure | None], dropped: Sequence[int]) -> Innovations:
+    """Return the statistics of each time's departures."""
+    counts = np.array([0 if d is None else d.innovation.size for d in departures])
+    present = [d for d in departures if d is not None] or [Departure(*np.empty((5, 0)))]
+    every = Departure(*map(np.concatenate, zip(*present, strict=True)))
+    time_of = np.repeat(np.arange(counts.size), counts)
+    used = np.bincount(time_of, every.used, counts.size).astype(np.intp)
+
+    def by_time(values: Array, number: Indices) -> Array:
+        return np.bincount(time_of, values, counts.size) / np.where(number, number, np.nan)
+
+    innovation = every.innovation * every.used
+    expected = every.forecast_variance + every.error_variance
+    return Innovations(
+        used=used,
+        dropped=np.array(dropped),
+        rejected=counts - used,
+        bias=by_time(innovation, used),
+        rms=np.sqrt(by_time(innovation**2, used)),
+        chi2=by_time(every.innovation**2 / expected, counts),
+        desroziers=by_time(innovation * every.residual, used),
+    )
+
+
+def divergence(times: Array, chi2: Array) -> str:
+    """Return a warning's text if the innovations show divergence, else nothing."""
+    times, chi2 = times[~np.isnan(chi2)], chi2[~np.isnan(chi2)]
+    if chi2.size < _SHORTEST_STRETCH:
+        return ""
+    stretches = np.lib.stride_tricks.sliding_window_view(chi2, min(_STRETCH, chi2.size))
+    medians = np.median(stretches, axis=1)
+    if medians.max() <= _DIVERGED_CHI2:
+        return ""
+    first = int(np.argmax(medians > _DIVERGED_CHI2))
+    onset = times[first + int(np.argmax(stretches[first] > _DIVERGED_CHI2))]
+    state = "has diverged" if medians[-1] > _DIVERGED_CHI2 else "diverged for a while"
+    return (
+        f"The filter {state}, from about time {onset:g}: χ² reaches {medians.max():.3g} where 1 is "
+        "expected. Try inflation, localization or more members, and check the stated errors."
+    )

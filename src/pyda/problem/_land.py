@@ -1,0 +1,101 @@
+"""Hiding from the methods the entries that are NaN in every member, such as an ocean's land."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pyda._base._calls import ModelError, call_model
+from pyda._base._types import Array
+from pyda.localization import Locations
+from pyda.problem._observations import Observation
+from pyda.problem._operators import Matrix, Selection
+from pyda.problem._problem import Model, Problem
+
+
+class Land:
+    """Maps between whole states and their entries that hold numbers, which are `kept`."""
+
+    def __init__(self, ensemble: Array) -> None:
+        self._dry = np.isnan(ensemble[0])
+        self._example = ensemble[:2]
+        self.kept = np.flatnonzero(~self._dry)
+        self._position = np.maximum(np.cumsum(~self._dry) - 1, 0)
+
+    @classmethod
+    def of(cls, ensemble: Array) -> "Land | None":
+        """Return the land of a checked ensemble, or None if it has none."""
+        return cls(ensemble) if np.isnan(ensemble[0]).any() else None
+
+    def remove(self, states: Array) -> Array:
+        """Return the kept entries."""
+        return states.take(self.kept, axis=-1)
+
+    def restore(self, states: Array) -> Array:
+        """Return whole states, with NaN on land."""
+        whole = np.full((*states.shape[:-1], self._dry.size), np.nan, states.dtype)
+        whole[..., self.kept] = states
+        return whole
+
+    def locations(self, locations: Locations | None) -> Locations | None:
+        """Return the kept entries' locations."""
+        return None if locations is None else locations[self.kept]
+
+    def model(self, model: Model) -> Model:
+        """Return the model of the kept entries."""
+        return _OnKept(self, model)
+
+    def problem(self, problem: Problem) -> Problem:
+        """Return the problem of the kept entries."""
+        restricted = {
+            cov: cov.restrict(self.kept) for cov in filter(None, set(problem._model_errors))
+        }
+        errors = dict(zip(problem.times.tolist(), problem._model_errors, strict=True))
+        return Problem(
+            self.model(problem.model),
+            self.remove(np.asarray(problem.prior)),
+            map(self.observation, problem.observations),
+            (lambda _, t1: restricted[errors[t1]]) if restricted else None,  # type: ignore[index]
+            problem.start,
+            self.locations(problem.locations),
+        )
+
+    def observation(self, observation: Observation) -> Observation:
+        """Return the observation of the kept entries. Values that depend on land go missing."""
+        operator = observation._operator
+        reduced: Any
+        if isinstance(operator, Selection):
+            on_land, reduced = self._dry[operator.indices], self._position[operator.indices]
+        elif isinstance(operator, Matrix):
+            on_land, reduced = abs(operator.matrix) @ self._dry > 0, operator.matrix[:, self.kept]
+        else:
+            with np.errstate(invalid="ignore"):
+                on_land = np.isnan(operator(self._example.astype(float))).all(axis=0)
+            reduced = lambda states: operator.function(self.restore(states))  # noqa: E731
+        values = np.where(on_land, np.nan, observation.values)
+        return replace(observation, values=values, operator=reduced)
+
+
+@dataclass(frozen=True)
+class _OnKept:
+    land: Land
+    model: Model
+
+    def __getattr__(self, name: str) -> Callable[[Array, Array, float, float], Array]:
+        if name not in {"tangent", "adjoint"}:
+            raise AttributeError(name)
+        function, land = getattr(self.model, name), self.land
+        return lambda state, rows, t0, t1: land.remove(
+            np.asarray(function(land.restore(state), np.nan_to_num(land.restore(rows)), t0, t1))
+        )
+
+    def __call__(self, states: Array, t0: float, t1: float) -> Any:
+        whole = self.land.restore(states)
+        try:
+            result = call_model(self.model, whole, t0, t1)
+        except ModelError as error:
+            if error.states is not None:
+                error.states = self.land.remove(error.states)
+            raise
+        return self.land.remove(np.asarray(result)) if np.shape(result) == whole.shape else result

@@ -1,0 +1,199 @@
+"""Observations as the user gives them, and gathered by time as the methods use them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyda._base import _checks
+from pyda._base._calls import require_finite
+from pyda._base._types import Array, Indices, Mask
+from pyda.covariance import Covariance, CovarianceLike, DiagonalCovariance, as_covariance
+from pyda.covariance._composite import block_diagonal, within_blocks
+from pyda.localization._locations import Locations, require_locations
+from pyda.problem._operators import Function, Operator, OperatorLike, Selection, as_operator
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Observation:
+    """Values measured at one time: ``values = operator(state) + noise``.
+
+    Parameters
+    ----------
+    time : float
+        In the model's units. `analyze` needs none.
+    values : array_like, shape (m,)
+        NaN or masked values are dropped, with their rows and columns of `cov`, and counted.
+    cov : float, array_like of shape (m,) or (m, m), or Covariance
+        The noise's **variances**, or its covariance matrix.
+    operator : None, indices, matrix or callable
+        None observes the whole state. Otherwise integer indices into the state, a dense or
+        sparse matrix of shape (m, n), or a function from (members, n) to (members, m).
+    locations : Cartesian or Spherical, optional
+        Where each value was measured, for localization. The default is the operator's own
+        `locations`, or those of the observed entries if it is None or indices.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> seen = pyda.Observation(time=0.5, values=[1.2, float("nan")], cov=0.1, operator=[0, 2])
+    >>> seen.dropped
+    1
+    """
+
+    time: float | None
+    values: Array
+    cov: Covariance
+    operator: OperatorLike
+    locations: Locations | None
+
+    def __init__(
+        self,
+        time: float | None = None,
+        values: ArrayLike | None = None,
+        cov: CovarianceLike | None = None,
+        operator: OperatorLike = None,
+        locations: Locations | None = None,
+    ) -> None:
+        if values is None or cov is None:
+            raise TypeError("an Observation needs `values` and `cov`, their error variances")
+        time = None if time is None else _checks.number("time", time)
+        values = _checks.observed_values("values", values).copy()
+        values.flags.writeable = False
+        if not isinstance(cov, Covariance):
+            cov = _fill_blanks(_checks.real_array("cov", cov), np.isnan(values))
+        cov = as_covariance("cov", cov, values.size)
+        if locations is None and isinstance(own := getattr(operator, "locations", None), Locations):
+            locations = own
+        check_locations(locations, values.size, "values")
+        self._operator: Operator
+        vars(self).update(time=time, values=values, cov=cov, operator=operator, locations=locations)
+        vars(self).update(_operator=as_operator(operator, values.size, time))
+
+    @property
+    def dropped(self) -> int:
+        """The number of missing values."""
+        return int(np.count_nonzero(np.isnan(self.values)))
+
+
+def _fill_blanks(cov: Array, missing: Mask) -> Array:
+    """Replace the NaN that tables and sample covariances have where the value is missing too."""
+    if cov.shape == missing.shape:
+        return np.where(missing & np.isnan(cov), 1.0, cov)
+    if cov.shape == 2 * missing.shape and (blank := missing & np.isnan(cov.diagonal())).any():
+        return np.where(blank | blank[:, None], np.eye(missing.size), cov)
+    return cov
+
+
+def check_locations(locations: Locations | None, count: int, what: str) -> None:
+    """Require the argument `locations` to be None, or to give a place for each of `count`."""
+    if locations is not None:
+        require_locations("locations", locations)
+        if len(locations) != count:
+            raise ValueError(f"locations has {len(locations)} places, but there are {count} {what}")
+
+
+class _Part(NamedTuple):
+    """What is in use of one observation."""
+
+    operator: Operator
+    values: Array
+    cov: Covariance
+    locations: Locations | None
+
+    def restrict(self, kept: Indices) -> "_Part":
+        if kept.size == self.values.size:
+            return self
+        places = None if self.locations is None else self.locations[kept]
+        return _Part(
+            self.operator.restrict(kept), self.values[kept], self.cov.restrict(kept), places
+        )
+
+
+class Batch:
+    """All the values present at one time, as one vector with one operator and one covariance."""
+
+    def __init__(self, time: float, parts: Sequence[_Part]) -> None:
+        self.time, self._parts = time, parts
+        self.operators = [part.operator for part in parts]
+        self.values: Array = np.concatenate([part.values for part in parts])
+        self.cov = block_diagonal([part.cov for part in parts])
+        self.linear = all(operator.linear for operator in self.operators)
+        self.independent = isinstance(self.cov, DiagonalCovariance)
+        # The kernels whiten plain variances as they go, which is faster than through the object.
+        self.kernel_cov = self.cov.variances if self.independent else self.cov
+        self._placed: tuple[Locations, Locations] | None = None
+
+    def restrict(self, kept: Indices) -> "Batch | None":
+        """Return the batch of the values at the ascending indices `kept`, or None if none is."""
+        if kept.size in (0, self.values.size):
+            return self if kept.size else None
+        edges = np.cumsum([0, *(part.values.size for part in self._parts)])
+        groups = zip(self._parts, within_blocks(kept, edges), strict=True)
+        return Batch(self.time, [part.restrict(own) for part, own in groups if own.size])
+
+    def locations(self, state: Locations) -> Locations:
+        """Return where the values were measured, given where the state's entries lie."""
+        if (placed := self._placed) is None or placed[0] is not state:
+            places = [self._place(part, state) for part in self._parts]
+            placed = self._placed = state, Locations.concatenate(places)
+        return placed[1]
+
+    def _place(self, part: _Part, state: Locations) -> Locations:
+        if part.locations is not None:
+            state._require_same_space(part.locations)
+            return part.locations
+        if isinstance(part.operator, Selection):
+            whole = part.operator.width == part.values.size
+            return state if whole else state[part.operator.indices]
+        raise ValueError(
+            f"localization needs the locations of the observation at time {self.time:g}, whose "
+            "operator is a matrix or a function: give Observation(..., locations=...)"
+        )
+
+    @property
+    def placed(self) -> bool:
+        """Whether every value has a location, given the state's."""
+        return all(
+            p.locations is not None or isinstance(p.operator, Selection) for p in self._parts
+        )
+
+    @property
+    def needs_differences(self) -> bool:
+        """Whether some operator is a function without a Jacobian of its own."""
+        functions = (operator for operator in self.operators if isinstance(operator, Function))
+        return not all(hasattr(operator.function, "jacobian") for operator in functions)
+
+    @property
+    def precision(self) -> float:
+        """The relative rounding error of the last predictions."""
+        return max(operator.precision for operator in self.operators)
+
+    @property
+    def deviations(self) -> Array:
+        """The standard deviations of the values' errors."""
+        return np.sqrt(self.cov.variances)
+
+    def observe(self, states: Array) -> Array:
+        """Return what the states, shape (members, n), would give, finite or not."""
+        if len(self.operators) == 1:
+            return self.operators[0](states)
+        return np.hstack([operator(states) for operator in self.operators])
+
+    def predict(self, states: Array) -> Array:
+        """Return what the states would give, or name the member for which that fails."""
+        return require_finite(self.observe(states), "observation operator", (self.time,))
+
+    def misfit(self, predicted: Array) -> Array:
+        """Return R^(-½) (predicted - values): J holds half its squared length."""
+        return self.cov.whiten(predicted - self.values)
+
+
+def gather(time: float, observations: Sequence[Observation]) -> Batch | None:
+    """Return the batch of the observations made at `time`, or None if no value is present."""
+    whole = (_Part(item._operator, item.values, item.cov, item.locations) for item in observations)
+    present = ((part, np.flatnonzero(~np.isnan(part.values))) for part in whole)
+    parts = [part.restrict(kept) for part, kept in present if kept.size]
+    return Batch(time, parts) if parts else None

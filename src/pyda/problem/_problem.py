@@ -1,0 +1,225 @@
+"""The description of an assimilation problem, which any method can solve."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyda._base import _checks
+from pyda._base._types import EPSILON, Array, Seed
+from pyda.covariance import Covariance, CovarianceLike, as_covariance
+from pyda.kernels._arrays import admissible, native
+from pyda.localization import Locations
+from pyda.problem._observations import Batch, Observation, check_locations, gather
+
+Model: TypeAlias = Callable[[Array, float, float], ArrayLike]
+ModelErrorLike: TypeAlias = CovarianceLike | Callable[[float, float], CovarianceLike] | None
+
+# Times this close are one time: 3 * 0.1 and 0.3, say, or a sum of many steps and its exact value.
+# Kept apart they would make an interval of no length, with a full share of model error.
+_SAME_TIME = 8 * EPSILON  # of their size
+_SAME_TIME_IN_SPAN = 1e-12
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Gaussian:
+    """A normal distribution of the state.
+
+    Parameters
+    ----------
+    mean : array_like, shape (n,)
+    cov : float, array_like of shape (n,) or (n, n), or Covariance
+        **Variances**, or a covariance matrix.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> pyda.Gaussian([1.0, 2.0], cov=0.25).sample(3, rng=0).shape
+    (3, 2)
+    """
+
+    mean: Array
+    cov: Covariance
+
+    def __init__(self, mean: ArrayLike, cov: CovarianceLike) -> None:
+        mean = np.atleast_1d(_checks.finite_array("mean", mean)).copy()
+        if mean.ndim != 1 or mean.size == 0:
+            raise ValueError(f"mean must have shape (n,), not {mean.shape}")
+        mean.flags.writeable = False
+        vars(self).update(mean=mean, cov=as_covariance("cov", cov, mean.size))
+
+    def sample(self, count: int, rng: Seed = None) -> Array:
+        """Return independent draws, shape (count, n)."""
+        return self.mean + self.cov.sample(count, rng)
+
+
+Prior: TypeAlias = Gaussian | Array
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Problem:
+    """A model, what is known of its initial state, and observations.
+
+    Parameters
+    ----------
+    model : callable
+        ``model(states, t0, t1)`` advances a batch of shape (members, n) from `t0` to `t1`.
+        `pyda.models.per_member` adapts a function of one state.
+    prior : Gaussian or array_like of shape (members, n)
+        The state at `start`, as a distribution or as an ensemble. Entries that are NaN in every
+        member, such as land in an ocean model, pass through untouched.
+    observations : iterable of Observation
+        In any order, at `start` or later.
+    model_error : None, float, array_like, Covariance or callable
+        The **variances** of the noise added once in each interval between consecutive times, or
+        a function of ``(t0, t1)`` that returns them. None means that the model is perfect.
+    start : float
+    locations : Cartesian or Spherical, optional
+        Where the state's entries lie, for localization. The default is ``model.locations``.
+
+    Attributes
+    ----------
+    times : ndarray
+        `start`, then each later distinct observation time.
+    n : int
+        The number of entries in a state.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> problem = pyda.Problem(
+    ...     model=lambda states, t0, t1: states * 0.5 ** (t1 - t0),
+    ...     prior=pyda.Gaussian([8.0], cov=4.0),
+    ...     observations=[pyda.Observation(2.0, [2.4], 0.1), pyda.Observation(1.0, [5.1], 0.1)],
+    ... )
+    >>> problem.times
+    array([0., 1., 2.])
+    """
+
+    model: Model
+    prior: Gaussian | np.ndarray[Any, Any]
+    observations: tuple[Observation, ...]
+    model_error: ModelErrorLike
+    start: float
+    locations: Locations | None
+
+    def __init__(
+        self,
+        model: Model,
+        prior: Gaussian | ArrayLike,
+        observations: Observation | Iterable[Observation],
+        model_error: ModelErrorLike = None,
+        start: float = 0.0,
+        locations: Locations | None = None,
+    ) -> None:
+        if isinstance(model, type) or not callable(model):
+            raise TypeError(f"model must be callable as model(states, t0, t1), not {model!r}")
+        prior = prior if isinstance(prior, Gaussian) else as_ensemble("prior", prior).copy()
+        n = prior.mean.size if isinstance(prior, Gaussian) else prior.shape[1]
+        if getattr(model, "_pure", False) and getattr(model, "n", n) != n:
+            raise ValueError(f"prior has {n} entries, which does not fit the model {model!r}")
+        observations = as_observations("observations", observations, n)
+        start = _checks.number("start", start)
+        times, groups = _group_by_time(observations, start)
+        if locations is None and isinstance(own := getattr(model, "locations", None), Locations):
+            locations = own
+        check_locations(locations, n, "entries in the state")
+
+        self.n: int
+        self.times: Array
+        self._batches: list[Batch | None]
+        self._dropped: list[int]
+        self._model_errors: list[Covariance | None]
+        vars(self).update(
+            model=model,
+            prior=prior,
+            observations=observations,
+            model_error=model_error,
+            start=start,
+            locations=locations,
+            n=n,
+            times=np.array(times),
+            _batches=[gather(time, group) for time, group in zip(times, groups, strict=True)],
+            _dropped=[sum(observation.dropped for observation in group) for group in groups],
+            _model_errors=[None, *_model_errors(model_error, times, n)],
+        )
+
+    def __repr__(self) -> str:
+        """Summarise, since the observations can run to thousands."""
+        return (
+            f"Problem(model={self.model!r}, n={self.n}, {len(self.observations)} observations "
+            f"from time {self.start:g} to {self.times[-1]:g})"
+        )
+
+
+def as_ensemble(name: str, value: ArrayLike) -> np.ndarray[Any, Any]:
+    """Return `value` as an ensemble, finite but for its land: float32 if it was, else float64."""
+    ensemble = native(name, value)
+    _checks.ensemble_shape(name, ensemble.shape)
+    if not admissible(ensemble) or np.isnan(ensemble[0]).all():
+        land = np.isnan(ensemble).all(axis=0)
+        rule = "it must be finite, unless it is land: an entry that is NaN in every member"
+        _checks.require(name, ensemble, np.isfinite(ensemble) | (land & ~land.all()), rule)
+    return ensemble
+
+
+def as_observations(
+    name: str, value: Observation | Iterable[Observation], n: int
+) -> tuple[Observation, ...]:
+    """Return one observation or several as a tuple, each checked against the state's size."""
+    if isinstance(value, Observation):
+        value._operator.check(name, n)
+        return (value,)
+    if not isinstance(value, Iterable):
+        raise TypeError(f"{name} must be a pyda.Observation or a list of them, not {value!r}")
+    observations = tuple(value)
+    for index, observation in enumerate(observations):
+        if not isinstance(observation, Observation):
+            kind = type(observation).__name__
+            raise TypeError(f"{name}[{index}] must be a pyda.Observation, not {kind}")
+        observation._operator.check(f"{name}[{index}]", n)
+    return observations
+
+
+def _group_by_time(
+    observations: Sequence[Observation], start: float
+) -> tuple[list[float], list[list[Observation]]]:
+    stamps = []
+    end = max((item.time for item in observations if item.time is not None), default=start)
+    tolerance = _SAME_TIME * max(abs(start), abs(end)) + _SAME_TIME_IN_SPAN * abs(end - start)
+    for index, observation in enumerate(observations):
+        if observation.time is None:
+            raise ValueError(f"observations[{index}] has no time")
+        if observation.time < start - tolerance:
+            raise ValueError(
+                f"observations[{index}] is at time {observation.time}, before start = {start}"
+            )
+        stamps.append((observation.time, index))
+    times: list[float] = [start]
+    groups: list[list[Observation]] = [[]]
+    for time, index in sorted(stamps):
+        if time - times[-1] > tolerance:
+            times.append(time)
+            groups.append([])
+        groups[-1].append(observations[index])
+    return times, groups
+
+
+def _model_errors(value: ModelErrorLike, times: list[float], n: int) -> list[Covariance | None]:
+    """Return each interval's covariance. Equal neighbours share one, to spare time and memory."""
+    if not callable(value):
+        cov = None if value is None else as_covariance("model_error", value, n)
+        return [cov] * (len(times) - 1)
+    covariances: list[Covariance | None] = []
+    previous: Any = None
+    for t0, t1 in pairwise(times):
+        current: Any = value(t0, t1)
+        if covariances and np.array_equal(current, previous):
+            covariances.append(covariances[-1])
+        else:
+            covariances.append(as_covariance(f"model_error({t0:g}, {t1:g})", current, n))
+            previous = np.array(current)
+    return covariances

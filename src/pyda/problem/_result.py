@@ -1,0 +1,103 @@
+"""What an assimilation returns."""
+
+from dataclasses import dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pyda._base import _extras
+from pyda._base._status import Iteration, Status
+from pyda._base._types import Array
+from pyda.problem._innovations import Departure, Innovations
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """The estimate of the state, and how it was reached.
+
+    Attributes
+    ----------
+    times : ndarray, shape (times,)
+        `start`, then each later distinct observation time.
+    mean, spread : ndarray, shape (times, n)
+        The estimate and its standard deviation, smoothed where the method smooths.
+    ensemble : ndarray, shape (members, n)
+        The posterior at the last time. It can be the prior of a problem that starts there.
+    cost : float or None
+        The 4D-Var cost J, with its ½, at `mean`; over cycled windows, the sum of theirs.
+        None where the method minimises none.
+    history : tuple of Iteration
+        A record of each iteration. The numbering starts again in each window.
+    model_runs : int
+        Every model run, counted in runs of one state over one window.
+    status : Status
+        A string: "completed", "converged", "sampling_floor", "max_iterations" or "stalled".
+    message : str
+        The status in words.
+    innovations : Innovations
+        Statistics of observation minus forecast at each time.
+    condition_numbers : ndarray, shape (times,)
+        Of the Hessian of each analysis by a 3D-Var method; otherwise NaN.
+    failures : tuple of str
+        With ``on_failure="drop"``, the error behind each member that was dropped.
+    ensembles : tuple or None
+        With ``keep_ensembles=True``, the ensemble at each time; None where the method has none.
+    """
+
+    times: Array = field(repr=False)
+    mean: Array = field(repr=False)
+    spread: Array = field(repr=False)
+    ensemble: np.ndarray[Any, Any] = field(repr=False)
+    status: Status
+    message: str
+    cost: float | None
+    model_runs: int
+    history: tuple[Iteration, ...] = field(repr=False)
+    innovations: Innovations = field(repr=False)
+    condition_numbers: Array = field(repr=False)
+    ensembles: tuple[Array | None, ...] | None = field(repr=False)
+    failures: tuple[str, ...] = field(repr=False)
+    _departures: tuple[Departure | None, ...] = field(repr=False)
+
+    @property
+    def success(self) -> bool:
+        """Whether the method finished its work. If not, `mean` is the best iterate."""
+        return self.status.success
+
+    @property
+    def dropped(self) -> int:
+        """The number of observed values that were missing."""
+        return int(self.innovations.dropped.sum())
+
+    @property
+    def rejected(self) -> int:
+        """The number of observed values that were left out as gross errors."""
+        return int(self.innovations.rejected.sum())
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Return the result as a Dataset, which `to_netcdf` can store. Needs the `io` extra."""
+        variables: dict[str, Any] = {
+            "mean": (("time", "state"), self.mean),
+            "spread": (("time", "state"), self.spread),
+            "ensemble": (("member", "state"), self.ensemble),
+            "condition_number": ("time", self.condition_numbers),
+        }
+        for item in fields(Innovations):
+            variables[f"innovation_{item.name}"] = "time", getattr(self.innovations, item.name)
+        for item in fields(Iteration) if self.history else ():
+            column = [getattr(record, item.name) for record in self.history]
+            variables[f"history_{item.name}"] = "record", column
+        attributes = {
+            "pyda_format_version": 1,
+            "status": str(self.status),
+            "message": self.message,
+            "model_runs": self.model_runs,
+            **({} if self.cost is None else {"cost": self.cost}),
+        }
+        dataset: xarray.Dataset = _extras.require("xarray", "io").Dataset(
+            variables, coords={"time": self.times}, attrs=attributes
+        )
+        return dataset
