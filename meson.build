@@ -16,72 +16,60 @@ endif
 cc = meson.get_compiler('c')
 fc = meson.get_compiler('fortran')
 
-# The numerical library, which knows nothing of Python.
-kernels = files(
-  'src/fortran/base.f90',
-  'src/fortran/fourier.f90',
-  'src/fortran/gram.f90',
-  'src/fortran/harmonic_batches.f90',
-  'src/fortran/harmonic_plan.f90',
-  'src/fortran/harmonic_rings.f90',
-  'src/fortran/harmonic_series.f90',
-  'src/fortran/harmonic_sums.f90',
-  'src/fortran/harmonic_sweeps.f90',
-  'src/fortran/harmonics.f90',
-  'src/fortran/inverse_root.f90',
-  'src/fortran/jacobian.f90',
-  'src/fortran/lanes.f90',
-  'src/fortran/lapack.f90',
-  'src/fortran/legendre.f90',
-  'src/fortran/local_problem.f90',
-  'src/fortran/lorenz63.f90',
-  'src/fortran/lorenz63_linear.f90',
-  'src/fortran/lorenz96.f90',
-  'src/fortran/lorenz96_linear.f90',
-  'src/fortran/lorenz96_stages.f90',
-  'src/fortran/nearest.f90',
-  'src/fortran/neighbours.f90',
-  'src/fortran/prefix_fit.f90',
-  'src/fortran/pod.f90',
-  'src/fortran/regression.f90',
-  'src/fortran/rotation.f90',
-  'src/fortran/shallow_tendency.f90',
-  'src/fortran/shallow_water.f90',
-  'src/fortran/tall.f90',
-  'src/fortran/tiles.f90',
-  'src/fortran/tree.f90',
-  'src/fortran/wave_propagator.f90',
-)
-
-# All that f2py sees. The module `topic_api` becomes `extension.topic_api` in Python.
-wrappers = files(
-  'src/fortran/python/harmonics_api.f90',
-  'src/fortran/python/lorenz_api.f90',
-  'src/fortran/python/neighbours_api.f90',
-  'src/fortran/python/pod_api.f90',
-  'src/fortran/python/regression_api.f90',
-  'src/fortran/python/shallow_water_api.f90',
-)
-
+# The modules in each folder of src/fortran. f2py sees only `python`, whose module `topic_api`
+# becomes `extension.topic_api`. The rest is the numerical library, which knows nothing of Python.
+modules = {
+  'support': ['base', 'lanes', 'lapack', 'tiles'],
+  'ensemble': ['gram', 'rotation'],
+  'search': ['nearest', 'neighbours', 'tree'],
+  'analysis': ['inverse_root', 'pod', 'tall'],
+  'local': ['legendre', 'local_problem'],
+  'jacobian': ['jacobian', 'prefix_fit', 'regression'],
+  'spectral': ['fourier', 'harmonic_batches', 'harmonic_plan', 'harmonic_rings', 'harmonic_series',
+    'harmonic_sums', 'harmonic_sweeps', 'harmonics'],
+  'models': ['lorenz63', 'lorenz63_linear', 'lorenz96', 'lorenz96_linear', 'lorenz96_stages',
+    'shallow_tendency', 'shallow_water', 'wave_propagator'],
+  'python': ['harmonics_api', 'lorenz_api', 'neighbours_api', 'pod_api', 'regression_api',
+    'shallow_water_api'],
+}
 # These come in float32 too.
-twinned = [
-  'analysis', 'blocks', 'ensemble', 'graded', 'letkf', 'local_analysis', 'mixing', 'products',
-  'schur', 'sites', 'spectrum', 'transform',
-]
-twinned_wrappers = ['analysis_api', 'ensemble_api', 'local_api', 'transform_api']
+twinned = {
+  'ensemble': ['blocks', 'ensemble', 'mixing', 'products', 'transform'],
+  'analysis': ['analysis', 'graded', 'spectrum'],
+  'local': ['letkf', 'local_analysis', 'schur', 'sites'],
+  'python': ['analysis_api', 'ensemble_api', 'local_api', 'transform_api'],
+}
+
+sources = []
+foreach folder, names : modules
+  foreach name : names
+    sources += [[folder, files('src/fortran' / folder / name + '.f90')]]
+  endforeach
+endforeach
+folders = []
 doubles = []
 singles = []
-foreach name : twinned + twinned_wrappers
-  doubles += files('src/fortran' / (name in twinned ? '' : 'python') / name + '.f90')
-  singles += name + '_single.f90'
+foreach folder, names : twinned
+  foreach name : names
+    folders += folder
+    doubles += files('src/fortran' / folder / name + '.f90')
+    singles += name + '_single.f90'
+  endforeach
 endforeach
-twins = custom_target(input: doubles, output: singles,
-                      command: [py, files('src/fortran/make_single.py'), '@OUTDIR@', '@INPUT@'])
+twins = custom_target(
+  input: doubles, output: singles,
+  command: [py, files('src/fortran/support/make_single.py'), '@OUTDIR@', '@INPUT@'],
+)
 foreach k : range(doubles.length())
-  if k < twinned.length()
-    kernels += [doubles[k], twins[k]]
+  sources += [[folders[k], [doubles[k], twins[k]]]]
+endforeach
+kernels = []
+wrappers = []
+foreach source : sources
+  if source[0] == 'python'
+    wrappers += source[1]
   else
-    wrappers += [doubles[k], twins[k]]
+    kernels += source[1]
   endif
 endforeach
 
@@ -103,7 +91,8 @@ if host_machine.cpu_family() == 'x86_64' and fc.has_argument('-march=x86-64-v4')
 endif
 width = {}
 foreach build, _ : builds
-  width += {build: configure_file(input: 'src/fortran/width.f90.in', output: build + '_width.f90',
+  width += {build: configure_file(input: 'src/fortran/support/width.f90.in',
+                                  output: build + '_width.f90',
                                   configuration: {'LANES': build == 'x86_64_v4' ? 8 : 4,
                                                   'FMA': (build != 'baseline').to_string()})}
 endforeach

@@ -56,7 +56,7 @@ foreach name : ['api_global', 'api_local', 'c_analyses', 'local_sweep', 'observe
 endforeach
 sources += [own_doubles, custom_target(
   input: own_doubles + doubles, output: own_singles,
-  command: [py, files('../make_single.py'), '@OUTDIR@', '@INPUT@'],
+  command: [py, files('../support/make_single.py'), '@OUTDIR@', '@INPUT@'],
 )]
 
 exports = []

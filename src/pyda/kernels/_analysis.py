@@ -1,4 +1,4 @@
-"""The global ensemble Kalman analyses. The formulas are in src/fortran/analysis.f90."""
+"""The global ensemble Kalman analyses. The formulas are in src/fortran/analysis/analysis.f90."""
 
 import numpy as np
 from numpy.typing import ArrayLike

@@ -7,7 +7,7 @@ from types import ModuleType
 
 import numpy as np
 
-# The statuses of src/fortran/base.f90.
+# The statuses of src/fortran/support/base.f90.
 SUCCESS, OUT_OF_MEMORY, NOT_FINITE, NOT_CONVERGED = range(4)
 
 
