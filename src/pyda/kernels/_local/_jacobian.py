@@ -1,4 +1,4 @@
-"""Sparse Jacobians that share one pattern. The layout is described in src/fortran/jacobian/jacobian.f90."""
+"""Sparse Jacobians that share one pattern. The layout is in src/fortran/jacobian/jacobian.f90."""
 
 from typing import TYPE_CHECKING
 

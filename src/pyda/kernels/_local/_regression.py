@@ -1,4 +1,4 @@
-"""A sparse Jacobian by local regression. The formulas are in src/fortran/jacobian/regression.f90."""
+"""A sparse Jacobian by local regression. The formulas are in regression.f90."""
 
 import math
 from typing import NamedTuple

@@ -95,7 +95,7 @@ def test_kills_and_a_full_disk_lose_nothing(fault, tmp_path):
     for attempt in range(1, 3):
         with subprocess.Popen(
             [sys.executable, "-c", RUN, tmp_path],
-            cwd=Path(__file__).parent,
+            cwd=Path(__file__).parents[1] / "support",
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
             preexec_fn=limit(30_001 * attempt) if fault == "full disk" else None,  # noqa: PLW1509
@@ -180,7 +180,7 @@ def test_a_folder_of_the_users_or_one_in_use_is_refused(tmp_path):
 
 def test_a_checkpoint_of_format_1_resumes(tmp_path):
     # Stored after the first of its two windows.
-    shutil.copytree(Path(__file__).parent / "stored/checkpoint-1", tmp_path / "run")
+    shutil.copytree(Path(__file__).parents[1] / "stored/checkpoint-1", tmp_path / "run")
     method = pyda.EnKS4DVar(members=4, window=1)
     result = pyda.assimilate(SMALL, method, 0, checkpoint=tmp_path / "run")
     assert_allclose(result.mean[1:], pyda.assimilate(SMALL, pyda.KalmanFilter()).mean[1:])

@@ -1,7 +1,7 @@
 """Describes pyda's public surface as plain data.
 
-`stored/surface-1.json` is what ``python surface.py`` printed for the first release. It is never
-written again: a later release's surface goes in a file of its own beside it.
+`tests/stored/surface-1.json` is what ``python surface.py`` printed for the first release. It is
+never written again: a later release's surface goes in a file of its own beside it.
 """
 
 import argparse
