@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 from pyda import _aliases, kernels, models  # noqa: F401 - _aliases acts on import
 from pyda._base._calls import ModelError
 from pyda._base._status import Iteration, Status
-from pyda._driver._assimilate import analyze, assimilate
+from pyda._driver._analyze import analyze
+from pyda._driver._assimilate import assimilate
 from pyda.covariance import (
     Covariance,
     DenseCovariance,

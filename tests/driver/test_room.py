@@ -53,7 +53,9 @@ def test_too_large_a_run_is_refused_at_once(monkeypatch, method, times, options,
 )
 def test_the_estimate_never_exceeds_what_is_used(monkeypatch, method, keep):
     sizes = []
-    monkeypatch.setattr("pyda._driver._room.require_memory", lambda size, *_: sizes.append(size))
+    monkeypatch.setattr(
+        "pyda._driver._arguments.require_memory", lambda size, *_: sizes.append(size)
+    )
     n = 200 if "Kalman" in repr(method) else 5000
     case = problem(n, 12, lambda states, t0, t1: states)
     tracemalloc.start()

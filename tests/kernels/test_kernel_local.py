@@ -155,9 +155,9 @@ def test_a_long_sweep_returns_to_python_often_and_changes_no_bit(rng, update, mo
     ensemble, observed, weights = problem(rng, n=300)
     expected = update(ensemble, observed, csr_array(weights))
     statuses = []
-    monkeypatch.setattr("pyda.kernels._local._sweep._OPERATIONS_PER_THREAD_AND_CALL", 1)
-    monkeypatch.setattr("pyda.kernels._local._sweep.get_threads", lambda: 2)
-    monkeypatch.setattr("pyda.kernels._local._sweep.check", statuses.append)
+    monkeypatch.setattr("pyda.kernels._local._letkf._OPERATIONS_PER_THREAD_AND_CALL", 1)
+    monkeypatch.setattr("pyda.kernels._local._letkf.get_threads", lambda: 2)
+    monkeypatch.setattr("pyda.kernels._local._letkf.check", statuses.append)
     assert_array_equal(update(ensemble, observed, csr_array(weights)), expected)
     assert len(statuses) > 10
     assert not any(statuses)

@@ -1,27 +1,27 @@
 """One analysis of a chunked ensemble: which passes it takes, and what each chunk is given."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.random import Generator
 
 from pyda._base._types import Array
 from pyda._chunked import _global, _local
-from pyda._chunked._entries import Entries, batch_of, instant
+from pyda._chunked._entries import Entries
 from pyda._chunked._graph import Chunks, Graph
-from pyda._chunked._observe import Group, Predicted, gathered, groups
+from pyda._chunked._observe import Group, Predicted, Screened, gathered, groups, screen
 from pyda._chunked._places import LazyLocations, locate
-from pyda._chunked._screen import Screened, screen
 from pyda.localization import Locations, Taper
-from pyda.methods.core._method import Method, require_independent_errors
+from pyda.methods.core._method import Method
 from pyda.methods.core._placement import Placement
+from pyda.methods.core._window import StateSpace, Window
 from pyda.methods.ensemble._sampling import random_rotation
 from pyda.methods.ensemble._schur import SchurUpdate
-from pyda.methods.filters._ensemble_kalman import ETKF, EnKF, perturbed_update
-from pyda.methods.var3d._ensemble import _Ensemble3DVar
+from pyda.methods.ensemble._sequential import AnalysisStep, Sequential
+from pyda.methods.filters._ensemble_kalman import perturbed_update
 from pyda.problem._innovations import Departure
-from pyda.problem._observations import Batch
+from pyda.problem._observations import Batch, check_locations
 
 # Predictions stay in chunks once they are more numbers than this, or this share of the ensemble.
 _MOST_GATHERED = 2**24
@@ -36,26 +36,20 @@ def analyze(
     rng: Generator,
 ) -> Any:
     """Return the lazy analysis, in the chunks that the ensemble came in."""
-    analysis = _Analysis(chunks, batch, supported(method), locations, rng)
+    analysis = _Analysis(chunks, batch, method, locations, rng)
     result = batch and analysis.run(batch)
     return chunks.as_given(chunks.array.astype(chunks.dtype) if result is None else result)
 
 
-def supported(method: Method) -> ETKF | EnKF | _Ensemble3DVar:
+def supported(method: Method) -> Sequential:
     """Return the method, if its analysis can be made a chunk at a time."""
-    if isinstance(method, ETKF | EnKF) or (
-        isinstance(method, _Ensemble3DVar) and _taper(method) is None
-    ):
+    if isinstance(method, Sequential) and method._chunked_update:
         return method
-    name = ("a localized " if _taper(method) else "") + type(method).__name__
+    name = ("a localized " if method._localized else "") + type(method).__name__
     raise ValueError(
         f"{name} needs the whole ensemble in memory. A chunked one can be analysed by ETKF, LETKF "
         "and EnKF, and without localization by En3DVar, MLEF, En3DPOS and EnPSAS"
     )
-
-
-def _taper(method: Method) -> Taper | None:
-    return None if method._taper is None or method._taper.is_global else method._taper
 
 
 class _Analysis:
@@ -63,55 +57,44 @@ class _Analysis:
         self,
         chunks: Chunks,
         batch: Batch | None,
-        method: ETKF | EnKF | _Ensemble3DVar,
+        method: Method,
         locations: Locations | LazyLocations | None,
         rng: Generator,
     ) -> None:
-        if method.members not in (None, chunks.members):
-            raise ValueError(f"members is {method.members}, but the ensemble has {chunks.members}")
-        self._chunks, self._method, self._rng = chunks, method, rng
-        self._entries, self._taper = Entries.of(method, chunks.n), _taper(method)
+        if not isinstance(locations, LazyLocations):
+            check_locations(locations, chunks.n, "entries in the state")
+        method = supported(method)
+        self._chunks, self._rng, self._form = chunks, rng, method._chunked_update
+        self._entries = Entries.of(method, chunks.n)
         self._graph, self._locations = Graph(chunks.array), locations
-        self._schur = bool(self._taper) and isinstance(method, EnKF)
-        if isinstance(locations, LazyLocations) and self._schur:
+        if isinstance(locations, LazyLocations) and self._form == "schur":
             # Solving for the localized EnKF's gain takes a localizer of the whole state.
             parts = [locations.recipe(span)() for span in chunks.ranges]
             locations = self._locations = Locations.concatenate(parts)
         elif isinstance(locations, LazyLocations):
             locations = locations.sample
-        window = instant(chunks.n, batch, locations)
-        if method._taper:
-            self._space = window.require_locations()
-            method._taper._require_pressure(self._space)
-        if self._taper and batch:
-            batch.locations(self._space)
-            if not self._schur:
-                require_independent_errors(method, window)
-        if isinstance(method, _Ensemble3DVar) and batch and not batch.linear:
-            raise ValueError(
-                f"{type(method).__name__} calls a function operator on whole ensembles at every "
-                "iterate, which a chunked ensemble does not allow: give the operator as a matrix, "
-                "or use ETKF, LETKF or EnKF"
-            )
+        window = Window.of_one_time(batch, StateSpace(chunks.n, locations))
+        self._step = AnalysisStep(method, window, rng)
+        self._step.check_chunked(chunks.members)
+        self._taper, self._space = self._step.taper, cast("Locations", locations)
 
     def run(self, batch: Batch) -> Any:
         """Return the lazy analysis, or None if every value depends on land."""
         chunks = self._chunks
         most = min(_MOST_GATHERED / chunks.members, _LARGEST_SHARE * chunks.n)
         many = batch.values.size > max(most, chunks.widest)
-        if many and batch.linear and batch.independent and not self._schur:
+        if many and batch.linear and batch.independent and self._form != "schur":
             return self._in_chunks(batch)
-        screened = screen(gathered(chunks, self._entries, batch), batch, self._method.reject)
+        screened = screen(gathered(chunks, self._entries, batch), batch, self._entries)
         used, predicted, departure = screened
         if departure is None:
             return None
         self._learn([departure])
         if used is None or self._taper is None:
             return self._global(predicted, used)
-        if self._schur:
-            placement = Placement(self._taper, self._space, grounded=True)
-            update = perturbed_update(predicted, used, placement, self._rng)
-            assert isinstance(update, SchurUpdate)  # noqa: S101
+        if self._form == "schur":
+            placement = cast("Placement", self._step.localizer)
+            update = cast("SchurUpdate", perturbed_update(predicted, used, placement, self._rng))
             self._locations = placement.locations
             near: Any = _local.Near(
                 np.vstack([update.anomalies, update.coefficients]), update.where
@@ -122,10 +105,10 @@ class _Analysis:
 
     def _in_chunks(self, batch: Batch) -> Any:
         """Return the analysis by so many values that their predictions stay in chunks."""
-        graph, taper, reject = self._graph, self._taper, self._method.reject
+        graph, taper, adaptive = self._graph, self._taper, self._step.inflater.adaptive
         parts = groups(graph, self._chunks, self._entries, batch)
-        screened = [self._screened(part, batch, reject) for part in parts]
-        wanted = [graph.task(_verdict, item, self._entries.adaptive) for item in screened]
+        screened = [self._screened(part, batch) for part in parts]
+        wanted = [graph.task(_verdict, item, adaptive) for item in screened]
         if taper is None:
             rows = [graph.task(_global.whitened, item) for item in screened]
             wanted.append(graph.reduce(_global.condensed, rows))
@@ -155,17 +138,16 @@ class _Analysis:
         ]
         return self._local(taper, places, sources)
 
-    def _screened(self, part: Group, batch: Batch, reject: float | None) -> Any:
+    def _screened(self, part: Group, batch: Batch) -> Any:
         # The operators have done their work, and need not travel with the values.
-        rows, variances = part.rows, batch.cov.variances
-        return self._graph.task(
-            _screen, part.predicted, batch.values[rows], variances[rows], reject
-        )
+        values, variances = batch.values[part.rows], batch.cov.variances[part.rows]
+        return self._graph.task(_screen, part.predicted, values, variances, self._entries[:0])
 
     def _learn(self, departures: list[Departure]) -> None:
-        if self._entries.adaptive:
+        if self._step.inflater.adaptive:
             whole = Departure(*map(np.concatenate, zip(*departures, strict=True)))
-            self._entries = self._entries.taught(whole)
+            self._step.inflater.learn(whole)
+            self._entries = replace(self._entries, memory=self._step.window.context.memory)
 
     def _places(self) -> list[Any]:
         """Return a reference to each chunk's locations."""
@@ -176,18 +158,18 @@ class _Analysis:
         return [graph.data(locations[span]) for span in ranges]
 
     def _global(self, predicted: Array, batch: Batch | None) -> Any:
-        # The stand-in has none of the state's entries, to which these settings refer.
-        method: Any = replace(self._method, bounds=None, inflation=1.0)
-        if method._taper:
-            method = _without_taper(method)
-        update = self._graph.data(batch and _global.transform(method, predicted, batch, self._rng))
+        update = self._graph.data(batch and self._step.transform(predicted, batch))
         arguments = [(self._entries[span], update) for span in self._chunks.ranges]
         return self._chunks.map(self._graph, _global.apply, arguments)
 
     def _local(self, taper: Taper, places: list[Any], sources: list[list[Any]]) -> Any:
-        graph, chunks, rotate = self._graph, self._chunks, getattr(self._method, "rotate", False)
+        graph, chunks, rotate = (
+            self._graph,
+            self._chunks,
+            getattr(self._step.method, "rotate", False),
+        )
         rotation = graph.data(random_rotation(chunks.members, self._rng) if rotate else None)
-        step = _local.schur if self._schur else _local.letkf
+        step = _local.schur if self._form == "schur" else _local.letkf
         arguments = [
             (self._entries[span], step, taper, rotation, own, *_local.sent(graph, near, own, taper))
             for span, own, near in zip(chunks.ranges, places, sources, strict=True)
@@ -195,16 +177,8 @@ class _Analysis:
         return chunks.map(graph, _local.apply, arguments)
 
 
-def _without_taper(method: ETKF | EnKF | _Ensemble3DVar) -> Method:
-    if isinstance(method, ETKF):
-        return ETKF(rotate=method.rotate)
-    return replace(method, localization=None)  # type: ignore[arg-type]
-
-
-def _screen(
-    predicted: Predicted, values: Array, variances: Array, reject: float | None
-) -> Screened:
-    return screen(predicted.numbers, batch_of(values, variances), reject)
+def _screen(predicted: Predicted, values: Array, variances: Array, entries: Entries) -> Screened:
+    return screen(predicted.numbers, Batch.of(values, variances), entries)
 
 
 def _verdict(screened: Screened, in_full: bool) -> tuple[bool, bool, Departure | None]:

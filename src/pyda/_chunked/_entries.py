@@ -1,120 +1,78 @@
-"""The steps of an analysis that treat each entry alone: checks, land, inflation and bounds."""
+"""The stages of the analysis step that treat each entry alone, on one chunk."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NoReturn, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from pyda._base import _checks
 from pyda._base._types import Array, Indices
-from pyda.localization import Locations
-from pyda.methods.core._window import Window
+from pyda.methods.core._window import StateSpace, Window
 from pyda.methods.ensemble._inflation import (
-    AdaptiveInflation,
     AdditiveInflation,
-    Inflater,
-    InflationLike,
-    RelaxToPriorSpread,
     schemes,
 )
-from pyda.methods.ensemble._sequential import Sequential, _limits
-from pyda.problem._innovations import Departure
+from pyda.methods.ensemble._sequential import NO_DRAWS, AnalysisStep, Sequential
+from pyda.methods.filters import ETKF
 from pyda.problem._land import Land
-from pyda.problem._observations import Batch, Observation, gather
-
-_NO_DRAWS = np.random.default_rng(0)  # only additive inflation would use it
-
-
-def instant(n: int, batch: Batch | None = None, locations: Locations | None = None) -> Window:
-    """Return the window of one time."""
-    return Window(_no_model, [batch.time if batch else 0.0], [batch], [None], n, locations)
-
-
-def batch_of(values: Array, cov: Any, operator: Any = None, time: float = 0.0) -> Batch:
-    """Return the batch of some values, of which none is missing."""
-    batch = gather(time, [Observation(None, values, cov, operator)])
-    assert batch is not None  # noqa: S101
-    return batch
-
-
-def _no_model(*_: object) -> NoReturn:
-    raise AssertionError("a window of one time has no interval to forecast")
 
 
 @dataclass(frozen=True)
 class Entries:
-    """A method's settings for the entries `which` of the state."""
+    """The entries `which` of the state, and a method whose bounds are those of these entries."""
 
     which: slice | Indices
-    inflation: InflationLike
-    bounds: tuple[Array, ...] | None  # each a number, or one for each of these entries
-    alpha: float | None = None  # what adaptive inflation has learnt
+    method: Sequential = field(default_factory=ETKF)
+    memory: dict[str, Array] = field(default_factory=dict)  # what adaptive inflation has learnt
 
     @classmethod
     def of(cls, method: Sequential, n: int) -> Self:
-        """Return the checked settings of the whole state."""
+        """Return all n entries, with the method's settings checked."""
         if any(isinstance(scheme, AdditiveInflation) for scheme in schemes(method.inflation)):
             raise ValueError(
                 "AdditiveInflation draws its noise for the whole ensemble at once, which a chunked "
                 "ensemble does not allow: add noise to the chunks yourself, or use another scheme"
             )
-        if method.bounds is None:
-            return cls(slice(0, n), method.inflation, None)
-        # Land may have NaN for a bound, and only the chunks will show where it lies.
-        _limits(method.bounds, replace(instant(n), kept=np.arange(0)))
-        bounds = [
-            _checks.real_array("bounds", default if bound is None else bound)
-            for bound, default in zip(method.bounds, (-np.inf, np.inf), strict=True)
-        ]
-        if not any(bound.ndim for bound in bounds):
-            _limits(method.bounds, instant(1))
-        return cls(slice(0, n), method.inflation, tuple(bounds))
+        if method.bounds is not None:
+            # Land may have NaN for a bound, and only the chunks will show where it lies.
+            _ = cls(slice(0), method).step(StateSpace(n, kept=np.arange(0))).limits
+            lower, upper = (
+                _checks.real_array("bounds", default if bound is None else bound)
+                for bound, default in zip(method.bounds, (-np.inf, np.inf), strict=True)
+            )
+            method = replace(method, bounds=(lower, upper))
+            if not (lower.ndim or upper.ndim):
+                _ = cls(slice(0), method).step(StateSpace(1)).limits
+        return cls(slice(0, n), method)
 
-    @property
-    def adaptive(self) -> bool:
-        """Whether the inflation learns from the innovations."""
-        return any(isinstance(scheme, AdaptiveInflation) for scheme in schemes(self.inflation))
-
-    def taught(self, departure: Departure) -> Self:
-        """Return the settings once adaptive inflation has seen all the innovations."""
-        window = instant(1)
-        Inflater(self.inflation, window)._learn(departure)
-        fixed = [
-            RelaxToPriorSpread(0) if isinstance(scheme, AdaptiveInflation) else scheme
-            for scheme in schemes(self.inflation)
-        ]
-        return replace(self, inflation=fixed, alpha=float(window.memory["alpha"]))
+    def step(self, space: StateSpace) -> AnalysisStep:
+        """Return the analysis step of these entries."""
+        window = Window.of_one_time(None, space)
+        window.context.memory.update(self.memory)
+        return AnalysisStep(self.method, window, NO_DRAWS)
 
     def __getitem__(self, which: slice | Indices) -> Self:
-        bounds = self.bounds and tuple(b[which] if b.ndim else b for b in self.bounds)
-        return replace(self, which=which, bounds=bounds)
+        if (bounds := self.method.bounds) is None:
+            return replace(self, which=which)
+        lower, upper = (np.asarray(bound)[which] if np.ndim(bound) else bound for bound in bounds)  # type: ignore[arg-type]
+        return replace(self, which=which, method=replace(self.method, bounds=(lower, upper)))
 
-    def analyse(
+    def analyze(
         self, block: Any, update: Callable[[Array, Land | None], object] | None = None
     ) -> Array:
-        """Return these entries as the operator sees them, or after `update`, which acts in place.
-
-        The steps, and their order, are those of `Sequential._step`.
-        """
+        """Return these entries prepared for the operator, or analysed in place by `update`."""
         ensemble = self._checked(block)
-        window = instant(ensemble.shape[1])
+        space = StateSpace(ensemble.shape[1])
         if land := Land.of(ensemble):
             if not land.kept.size:
                 return ensemble
-            ensemble, window.kept = land.remove(ensemble), land.kept
-        if self.alpha is not None:
-            window.memory["alpha"] = np.array(self.alpha)
-        inflater = Inflater(self.inflation, window)
-        limits = _limits((self.bounds[0], self.bounds[1]) if self.bounds else None, window)
-        inflater.before(ensemble, _NO_DRAWS)
-        if limits:
-            np.clip(ensemble, *limits, out=ensemble)
+            ensemble, space = land.remove(ensemble), replace(space, kept=land.kept)
+        step = self.step(space)
+        step.prepare(ensemble)
         if update:
             update(ensemble, land)
-            inflater.relax(ensemble)
-            if limits:
-                np.clip(ensemble, *limits, out=ensemble)
+            step.finish(ensemble)
         return land.restore(ensemble) if land else ensemble
 
     def _checked(self, block: Any) -> Array:

@@ -3,33 +3,12 @@
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 
 from pyda import kernels
 from pyda._base._types import Array
-from pyda._chunked._entries import Entries, batch_of, instant
-from pyda._chunked._screen import Screened
-from pyda.methods.ensemble._sequential import Run, Sequential
+from pyda._chunked._entries import Entries
+from pyda._chunked._observe import Screened
 from pyda.problem._observations import Batch
-
-
-def transform(
-    method: Sequential, predicted: Array, batch: Batch, rng: Generator
-) -> kernels.Transform:
-    """Return the matrix by which the method combines the members.
-
-    The method analyses a stand-in, whose entries are the predictions followed by the identity.
-    It turns that identity into its matrix.
-    """
-    members, m = predicted.shape
-    direct = batch_of(batch.values, batch.cov, np.arange(m), batch.time)
-    stand_in = np.hstack([predicted, np.eye(members)])
-    run = Run(method, instant(m + members, direct), rng)
-    method._update(stand_in, predicted, direct, run)
-    for outcome in run.outcomes:
-        if not outcome.status.success:
-            run.window.warn(outcome.message)
-    return kernels.Transform._trusted(stand_in[:, m:].copy())
 
 
 def whitened(screened: Screened) -> Array:
@@ -53,12 +32,12 @@ def condensed(*parts: Array) -> Array:
 
 def as_batch(rows: Array, time: float) -> tuple[Array, Batch | None]:
     """Return the predictions and the values that `whitened` rows stand for."""
-    batch = batch_of(rows[:, -1], 1.0, time=time) if len(rows) else None
+    batch = Batch.of(rows[:, -1], 1.0, time=time) if len(rows) else None
     return np.ascontiguousarray(rows[:, :-1].T), batch
 
 
 def apply(block: Any, entries: Entries, update: kernels.Transform | None) -> Array:
     """Return a chunk's analysis. Without an update, every value was rejected."""
     if update is None:
-        return entries.analyse(block)
-    return entries.analyse(block, lambda ensemble, _: update.apply(ensemble, out=ensemble))
+        return entries.analyze(block)
+    return entries.analyze(block, lambda ensemble, _: update.apply(ensemble, out=ensemble))

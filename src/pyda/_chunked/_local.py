@@ -9,7 +9,7 @@ from pyda import kernels
 from pyda._base._types import Array
 from pyda._chunked._entries import Entries
 from pyda._chunked._graph import Graph
-from pyda._chunked._screen import Screened
+from pyda._chunked._observe import Screened
 from pyda.kernels._local._neighbours import Tree
 from pyda.localization import Localizer, Locations, Taper
 from pyda.localization._locations import SLACK
@@ -106,4 +106,4 @@ def apply(
         if rotation:
             rotation.apply(ensemble, out=ensemble)
 
-    return entries.analyse(block, update)
+    return entries.analyze(block, update)

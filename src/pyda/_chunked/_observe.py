@@ -1,4 +1,4 @@
-"""What the members predict for the observations, from only the chunks that matter."""
+"""What the members predict, from only the chunks that matter, and which values are used."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,6 +11,8 @@ from pyda._base._memory import require_memory
 from pyda._base._types import Array, Indices
 from pyda._chunked._entries import Entries
 from pyda._chunked._graph import Chunks, Graph
+from pyda.methods.core._window import StateSpace
+from pyda.problem._innovations import Departure
 from pyda.problem._observations import Batch
 from pyda.problem._operators import Function, Matrix, Selection
 
@@ -116,7 +118,7 @@ def _grouped(labels: Indices) -> Iterator[tuple[int, Indices]]:
 def _term(block: Any, entries: Entries, columns: Indices, matrix: Any, rows: Indices) -> Predicted:
     if not columns.size:
         return Predicted(rows, np.zeros((len(block), rows.size)))
-    states = np.asarray(entries.analyse(block[:, columns]), np.float64)
+    states = np.asarray(entries.analyze(block[:, columns]), np.float64)
     if matrix is None:
         return Predicted(rows, states)
     dry = np.isnan(states[0])
@@ -156,9 +158,27 @@ def _by_member(operator: Function, chunks: Chunks, entries: Entries, time: float
 
 
 def _forecast(block: Any, entries: Entries) -> Array:
-    return entries.analyse(block)
+    return entries.analyze(block)
 
 
 def _call(states: Array, operator: Function) -> tuple[Array, bool]:
     with np.errstate(invalid="ignore"):
         return operator(states.astype(np.float64)), bool(np.isnan(states[0]).any())
+
+
+class Screened(NamedTuple):
+    """The values that an analysis uses."""
+
+    batch: Batch | None  # None if there are none
+    predicted: Array  # (members, the batch's size)
+    departure: Departure | None  # of the gross errors too; None if all depend on land
+
+
+def screen(predicted: Array, batch: Batch, entries: Entries) -> Screened:
+    """Return what is left of the batch, given predictions that are NaN on land."""
+    wet = np.flatnonzero(~np.isnan(predicted[0]))
+    if (present := batch.restrict(wet)) is None:
+        return Screened(None, predicted[:, :0], None)
+    predicted = predicted if present is batch else predicted.take(wet, axis=1)
+    departure, accepted, used = entries.step(StateSpace(0)).screen(present, predicted)
+    return Screened(accepted, used, departure)

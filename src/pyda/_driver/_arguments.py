@@ -7,9 +7,12 @@ import numpy as np
 
 from pyda._base import _checks
 from pyda._base._calls import ModelError
+from pyda._base._memory import require_memory
 from pyda._base._types import Seed
 from pyda.methods.core._method import Method
-from pyda.problem import Gaussian, Prior
+from pyda.methods.core._window import StateSpace, Window
+from pyda.problem import Gaussian, Prior, Problem
+from pyda.problem._land import Land
 from pyda.problem._observations import Observation
 from pyda.problem._operators import Function
 
@@ -68,3 +71,29 @@ def probe_operators(observations: Sequence[Observation], prior: Prior) -> None:
                     raise ValueError(f"observations[{index}].operator: {error}") from error
             except ValueError as error:
                 raise ValueError(f"observations[{index}].operator: {error}") from None
+
+
+def whole_window(problem: Problem) -> tuple[Window, Prior, Land | None, Problem]:
+    """Return all the times as one window, its prior, any land, and the problem without the land."""
+    land = None if isinstance(problem.prior, Gaussian) else Land.of(problem.prior)
+    visible = land.problem(problem) if land else problem
+    window, prior = Window.of(visible), visible.prior
+    window.space = StateSpace(problem.n, visible.locations, land.kept if land else None)
+    window.context.first_prior = prior if isinstance(prior, Gaussian) else np.asarray(prior, float)
+    return window, window.context.first_prior, land, visible
+
+
+def require_room(method: Method, whole: Window, prior: Prior, *, streamed: bool) -> None:
+    """Raise MemoryError, with advice on the largest part. A `streamed` run has a checkpoint."""
+    times = len(whole)
+    parts = method._memory_needs(whole, prior)
+    states = sum(parts.values())
+    if not streamed:
+        # The means and spreads are held twice while they are joined, after the rest has gone.
+        states = max(states + 2 * times, 4 * times)
+        parts["give a checkpoint, which keeps the estimates on disk"] = 4 * times
+    require_memory(
+        8 * whole.space.size * states,
+        f"{type(method).__name__}, on {whole.space.n:,} entries and {times:,} times,",
+        max(parts, key=parts.__getitem__),
+    )

@@ -1,41 +1,36 @@
-"""The two entry points: checks at the door, and the result on the way out."""
+"""`assimilate`: checks at the door, one window after another, and the result."""
 
 import contextlib
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, NoReturn
+from typing import Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.random import Generator
 
 from pyda import kernels
 from pyda._base import _checks
-from pyda._base._calls import call_model
+from pyda._base._calls import ModelError, call_model
 from pyda._base._status import Iteration
 from pyda._base._types import Array, Seed
-from pyda._chunked import dask_array
-from pyda._chunked._places import LazyLocations
 from pyda._driver import _arguments
 from pyda._driver._checkpoint import opened
-from pyda._driver._cycling import Books, cycle
 from pyda._driver._fingerprint import run_identity
 from pyda._driver._progress import progress_bar
-from pyda._driver._room import require_room
+from pyda._driver._store import Position, Segment, Store
 from pyda._parallel._executor import OnExecutor
 from pyda._parallel._tasks import as_executor
 from pyda.kernels._threads import call_outside_hold
-from pyda.localization import Locations
-from pyda.methods.core._method import Method, combine
-from pyda.methods.core._window import Window, whole_window
-from pyda.problem import Gaussian, Problem, as_ensemble, as_observations
+from pyda.methods.core._method import Estimate, Method, combine
+from pyda.methods.core._window import Window
+from pyda.problem import Gaussian, Prior, Problem
 from pyda.problem._innovations import DivergenceWarning, divergence
-from pyda.problem._land import Land
-from pyda.problem._observations import Observation, check_locations, gather
 from pyda.problem._result import Result
 
 
@@ -118,48 +113,42 @@ def assimilate(
         raise ValueError("keep_ensembles holds the whole run in memory, and cannot be checkpointed")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
-    prior, land, dtype = problem.prior, None, np.dtype(np.float64)
-    if not isinstance(prior, Gaussian):
-        land, dtype = Land.of(prior), prior.dtype
-    reduced = land.problem(problem) if land else problem
-    whole = whole_window(reduced)
-    whole.n, whole.kept, whole.on_iteration = problem.n, land.kept if land else None, callback
+    whole, prior, land, visible = _arguments.whole_window(problem)
+    model, context = whole.model, whole.context
     executor = as_executor(executor)
     on_executor = None if executor is None else OnExecutor(problem.model, executor)
     if on_executor:
-        whole.model = land.model(on_executor) if land else on_executor
-    whole.derivatives, whole.may_drop = whole.model, _arguments.may_drop(on_failure, problem.model)
-    whole.keep_ensembles = _checks.flag("keep_ensembles", keep_ensembles)
+        model.function = model.derivatives = land.model(on_executor) if land else on_executor
     if not getattr(problem.model, "_pure", False):
-        whole.model = partial(call_outside_hold, partial(call_model, whole.model))
-    prior = (
-        reduced.prior if isinstance(reduced.prior, Gaussian) else np.asarray(reduced.prior, float)
-    )
+        model.function = partial(call_outside_hold, partial(call_model, model.function))
+    context.failures.may_drop = _arguments.may_drop(on_failure, problem.model)
+    context.keep_ensembles = _checks.flag("keep_ensembles", keep_ensembles)
+    context.on_iteration = callback
     method._check(whole, prior)
-    require_room(method, whole, prior, streamed=checkpoint is not None)
-    _arguments.probe_operators(reduced.observations, prior)
+    _arguments.require_room(method, whole, prior, streamed=checkpoint is not None)
+    _arguments.probe_operators(visible.observations, prior)
 
     restore = land.restore if land else np.asarray
     with contextlib.ExitStack() as stack:
-        books = Books()
+        store = Store()
         if checkpoint is not None:
             seed = rng.bit_generator.state if seeded else None
-            identity = run_identity(problem, method, seed, whole.may_drop)
-            books = stored = stack.enter_context(opened(Path(checkpoint), identity, problem.n))
-            whole.model = stored.remembering(whole.model)
+            identity = run_identity(problem, method, seed, context.failures.may_drop)
+            store = stored = stack.enter_context(opened(Path(checkpoint), identity, problem.n))
+            model.function = stored.remembering(model.function)
         stack.enter_context(kernels.serial_blas())
         show = stack.enter_context(progress_bar(whole.times, progress))
-        whole.on_forecast = on_executor.warning_before(show) if on_executor else show
-        end = cycle(method, whole, prior, reduced._dropped, restore, books, rng)
-        total, innovations = books.total()
+        model.on_forecast = on_executor.warning_before(show) if on_executor else show
+        end = _cycle(method, whole, prior, visible._dropped, restore, store, rng)
+        total, innovations = store.total()
 
     if on_executor:
         on_executor.warn()
-    outcome = combine(total.outcomes, method._steps)
-    warning = "" if method._recovered(outcome) else divergence(problem.times, innovations.chi2)
+    verdict = combine(total.verdicts, method._steps)
+    warning = "" if method._recovered(verdict) else divergence(problem.times, innovations.chi2)
     if warning:
         warnings.warn(warning, DivergenceWarning, stacklevel=2)
-    notes = [outcome.message, warning]
+    notes = [verdict.message, warning]
     # Only the ends are looked at, since the rest may be on disk.
     if np.isnan(total.spread[[0, -1], land.kept[0] if land else 0]).any():
         notes.append("At this size the spread needs members, and is NaN.")
@@ -169,12 +158,12 @@ def assimilate(
         times=problem.times.copy(),
         mean=total.mean,
         spread=total.spread,
-        ensemble=restore(np.asarray(end.ensemble, dtype)),
-        status=outcome.status,
+        ensemble=restore(np.asarray(end.ensemble, getattr(problem.prior, "dtype", np.float64))),
+        status=verdict.status,
         message=" ".join(filter(None, notes)),
-        cost=outcome.cost,
+        cost=verdict.cost,
         model_runs=math.ceil(round(end.runs, 6)),
-        history=outcome.history,
+        history=verdict.history,
         innovations=innovations,
         condition_numbers=np.array(total.conditions),
         failures=tuple(end.failures),
@@ -183,81 +172,66 @@ def assimilate(
     )
 
 
-def analyze(
-    ensemble: ArrayLike,
-    observation: Observation | Iterable[Observation],
+def _cycle(
     method: Method,
-    locations: Locations | None = None,
-    rng: Seed = None,
-) -> Any:
-    """Return the ensemble updated by the observations of one time.
+    whole: Window,
+    first_prior: Prior,
+    dropped: list[int],
+    restore: Callable[[Array], Array],
+    store: Store,
+    rng: Generator,
+) -> Position:
+    """Solve the windows that `store` does not hold yet, and return the position at the end."""
+    at, context, usage = store.resume(Position(rng)), whole.context, whole.model.usage
+    context.memory, context.failures.reasons = at.memory, at.failures
+    windows = method._split(whole)
+    done = sum(len(window) - 1 for window in windows[: at.windows]) + bool(at.windows)
+    for window in windows[at.windows :]:
+        prior, usage.intervals, usage.last_batch = first_prior, 0, 0
+        if at.mean is not None and at.ensemble is not None:
+            prior = method._next_prior(first_prior, at.mean, at.ensemble)
+        estimate = _solve_with_survivors(method, window, prior, at.rng)
 
-    Parameters
-    ----------
-    ensemble : array_like, shape (members, n)
-        The forecast. It is not changed. Entries that are NaN in every member pass through, and
-        values that depend on them are dropped. A Dask array, or a DataArray that holds one, is
-        never gathered: its observed chunks are read now, and the result is a lazy Dask array.
-    observation : Observation, or several made at one time
-    method : Method
-        For instance ``pyda.ETKF()``. An iterative one warns if it does not converge.
-    locations : Cartesian or Spherical, optional
-        Where the state's entries lie, for localization.
-    rng : int or numpy.random.Generator, optional
-        In a loop of your own pass one Generator, since a seed repeats its draws in every call.
-
-    Returns
-    -------
-    ndarray, shape (members, n)
-        float32 if the forecast was. A copy of the forecast if every value is missing.
-
-    Examples
-    --------
-    >>> import pyda
-    >>> forecast = [[-1.0, 9.0], [0.0, 10.0], [1.0, 11.0]]
-    >>> seen = pyda.Observation(values=[4.0], cov=1.0, operator=[0])
-    >>> pyda.analyze(forecast, seen, pyda.ETKF()).mean(axis=0).round(6)
-    array([ 2., 12.])
-    """
-    _arguments.check_method(method)
-    rng = _arguments.own_stream(rng)
-    if (lazy := dask_array(ensemble)) is not None:
-        return _analyze_chunked(lazy, observation, method, locations, rng)
-    given = as_ensemble("ensemble", ensemble)
-    observations = as_observations("observation", observation, given.shape[1])
-    times = [_arguments.one_time(observations)]
-    forecast, n = given if method._takes_float32 else np.asarray(given, float), given.shape[1]
-    check_locations(locations, n, "entries in the state")
-    if land := Land.of(forecast):
-        forecast, locations = land.remove(forecast), land.locations(locations)
-        observations = tuple(map(land.observation, observations))
-    batches = [gather(times[0], observations)]
-    window = Window(_no_model, times, batches, [None], n, locations, land.kept if land else None)
-    method._check(window, forecast)
-    if not window.observed:
-        return given.copy()
-    with kernels.serial_blas():
-        analysis = np.asarray(method._analyze(window, forecast, rng), dtype=given.dtype)
-    return land.restore(analysis) if land else analysis
+        new = slice(bool(at.windows), None)  # where two windows meet belongs to the earlier
+        ensembles: list[Array | None] = []
+        if context.keep_ensembles:
+            ensembles = estimate.ensembles or [*[None] * (len(window) - 1), estimate.ensemble]
+        departures = estimate.departures[new]
+        segment = Segment(
+            mean=restore(estimate.mean[new]),
+            spread=restore(estimate.spread[new]),
+            conditions=(estimate.conditions or [math.nan] * len(window))[new],
+            verdicts=[estimate.verdict] if estimate.analyses is None else estimate.analyses,
+            departures=departures,
+            dropped=dropped[done : done + len(departures)],
+            ensembles=[item if item is None else restore(item) for item in ensembles[new]],
+        )
+        done += len(departures)
+        at.windows += 1
+        # A filter is split only to store its results, so one run is over all the times.
+        at.runs += usage.intervals / max(len(window if estimate.analyses is None else whole) - 1, 1)
+        at.mean, at.ensemble = estimate.mean[-1], estimate.ensemble
+        store.add(segment, at, last=at.windows == len(windows))
+    return at
 
 
-def _analyze_chunked(
-    ensemble: Any,
-    observation: Observation | Iterable[Observation],
-    method: Method,
-    locations: Locations | LazyLocations | None,
-    rng: np.random.Generator,
-) -> Any:
-    from pyda._chunked import _analyze, _graph
-
-    chunks = _graph.Chunks(ensemble)
-    observations = as_observations("observation", observation, chunks.n)
-    batch = gather(_arguments.one_time(observations), observations)
-    if not isinstance(locations, LazyLocations):
-        check_locations(locations, chunks.n, "entries in the state")
-    with kernels.serial_blas():
-        return _analyze.analyze(chunks, batch, method, locations, rng)
-
-
-def _no_model(states: Array, t0: float, t1: float) -> NoReturn:  # noqa: ARG001
-    raise AssertionError("a window of one time has no interval to forecast")
+def _solve_with_survivors(method: Method, window: Window, prior: Prior, rng: Generator) -> Estimate:
+    """Solve the window; if members may be dropped, solve it again without each that fails."""
+    context, memory = window.context, dict(window.context.memory)
+    while True:
+        try:
+            return method._solve(window, prior, rng)
+        except ModelError as error:
+            members, batch = method._members(prior), window.model.usage.last_batch
+            # Some batches begin with the iterate itself, which is no member.
+            failed = context.failures.rows(error) - (batch > members)
+            if not method._has_members(prior) or batch == 1 or np.any(failed < 0):
+                raise
+            failed = np.unique(np.minimum(failed, members - 1))
+            context.failures.drop(error, failed.size, members)
+            context.memory.clear()
+            context.memory.update(memory)
+            if isinstance(prior, Gaussian):
+                method = replace(method, members=members - failed.size)
+            else:
+                prior = np.delete(prior, failed, axis=0)

@@ -1,4 +1,4 @@
-"""A run's books on disk, from which it resumes. docs/checkpoints.md describes the format."""
+"""A run's store on disk, from which it resumes. docs/checkpoints.md describes the format."""
 
 import hashlib
 import json
@@ -17,8 +17,8 @@ import numpy as np
 from pyda._base import _files
 from pyda._base._status import Iteration, Status
 from pyda._base._types import Array
-from pyda._driver._cycling import Books, Piece, Position
-from pyda.methods.core._method import Outcome
+from pyda._driver._store import Position, Segment, Store
+from pyda.methods.core._method import Verdict
 from pyda.problem import Model
 from pyda.problem._innovations import Innovations
 
@@ -40,8 +40,8 @@ def opened(folder: Path, identity: dict[str, str], n: int) -> Iterator["Checkpoi
         yield Checkpoint(folder, identity, n)
 
 
-class Checkpoint(Books):
-    """Appends each piece to files, and saves the position with the lengths that it vouches for.
+class Checkpoint(Store):
+    """Appends each segment to files, and saves the position with the lengths that it vouches for.
 
     Within a window, slow model calls are kept in a journal. A resumed run repeats the window's
     arithmetic, which is deterministic, and takes those calls' results from there.
@@ -72,19 +72,21 @@ class Checkpoint(Books):
             start.rng, header["windows"], header["runs"], mean, ensemble, arrays, header["failures"]
         )
 
-    def add(self, piece: Piece, position: Position, *, last: bool) -> None:
-        """Append a piece, and save the position if enough work has been done since the last."""
+    def add(self, segment: Segment, position: Position, *, last: bool) -> None:
+        """Append a segment, and save the position if enough work has been done since the last."""
         record = {
-            "innovations": {name: row.tolist() for name, row in vars(piece.innovations()).items()},
-            "conditions": [float(number) for number in piece.conditions],
+            "innovations": {
+                name: row.tolist() for name, row in vars(segment.innovations()).items()
+            },
+            "conditions": [float(number) for number in segment.conditions],
             "outcomes": [
-                vars(o) | {"history": list(map(astuple, o.history))} for o in piece.outcomes
+                vars(o) | {"history": list(map(astuple, o.history))} for o in segment.verdicts
             ],
         }
         line = json.dumps(record, default=np.generic.item) + "\n"
         contents = (
-            piece.mean.astype("<f8").tobytes(),
-            piece.spread.astype("<f8").tobytes(),
+            segment.mean.astype("<f8").tobytes(),
+            segment.spread.astype("<f8").tobytes(),
             line.encode(),
         )
         for name, content in zip(_STREAMS, contents, strict=True):
@@ -95,7 +97,7 @@ class Checkpoint(Books):
             shutil.rmtree(self._folder / _JOURNAL, ignore_errors=True)
             self._journal_used = False
 
-    def total(self) -> tuple[Piece, Innovations]:
+    def total(self) -> tuple[Segment, Innovations]:
         """Return the whole run, with the mean and the spread mapped from their files."""
         with (self._folder / _RECORDS).open(encoding="utf-8") as file:
             records = [json.loads(line) for line in file]
@@ -103,11 +105,11 @@ class Checkpoint(Books):
             np.memmap(self._folder / name, "<f8", "c").reshape(-1, self._n)
             for name in (_MEAN, _SPREAD)
         )
-        whole = Piece(
+        whole = Segment(
             mean=mean,
             spread=spread,
             conditions=[number for record in records for number in record["conditions"]],
-            outcomes=[_outcome(**fields) for record in records for fields in record["outcomes"]],
+            verdicts=[_verdict(**fields) for record in records for fields in record["outcomes"]],
         )
         return whole, Innovations.join(Innovations(**record["innovations"]) for record in records)
 
@@ -177,7 +179,7 @@ class Checkpoint(Books):
         return header, arrays
 
 
-def _outcome(status: str, history: list[list[Any]], **fields: Any) -> Outcome:
-    return Outcome(
+def _verdict(status: str, history: list[list[Any]], **fields: Any) -> Verdict:
+    return Verdict(
         status=Status(status), history=tuple(Iteration(*row) for row in history), **fields
     )

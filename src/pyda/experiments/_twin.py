@@ -10,7 +10,7 @@ from pyda._base import _checks
 from pyda._base._types import Array, Indices, Mask, Seed
 from pyda.covariance import CovarianceLike, as_covariance
 from pyda.experiments._scores import ensemble_crps, normal_crps
-from pyda.methods.core._window import whole_window
+from pyda.methods.core._window import Window
 from pyda.problem import Gaussian, Model, ModelErrorLike, Problem
 from pyda.problem._observations import Observation
 from pyda.problem._operators import OperatorLike, operator_size
@@ -180,11 +180,11 @@ def simulate(
     prior = Gaussian(true_start.sample(1, rng)[0], true_start.cov)
     problem = Problem(model, prior, blank, model_error, start)
 
-    window = whole_window(problem)
+    window = Window.of(problem)
     state, unobserved, exact = true_start.mean[None].copy(), len(window) - len(blank), []
     for i in range(len(window)):
         if i:
-            state = np.array(window.forecast(i, state), np.float64)
+            state = np.array(window.model.forecast(i, state), np.float64)
             if noise := window.model_errors[i]:
                 state += noise.sample(1, rng)
         keep(state.tobytes())

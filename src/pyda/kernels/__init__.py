@@ -6,9 +6,8 @@ An ensemble has shape (members, n). Results are the same, bit for bit, for any n
 from pyda.kernels._analysis import enkf, enkf_transform, etkf, etkf_transform
 from pyda.kernels._ensemble import anomalies, anomaly_products, inflate, moments
 from pyda.kernels._info import build_info
-from pyda.kernels._local._letkf import letkf
+from pyda.kernels._local._letkf import WeightRows, letkf
 from pyda.kernels._local._schur import schur_products, schur_update
-from pyda.kernels._local._sweep import WeightRows
 from pyda.kernels._models._harmonics import SphericalHarmonics
 from pyda.kernels._models._lorenz import lorenz63, lorenz96
 from pyda.kernels._pod import pod

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pyda import kernels
 from pyda._base._checks import finite_array, variances as positive_variances
 from pyda.kernels._arrays import States
-from pyda.kernels._local._sweep import TrustedRows
+from pyda.kernels._local._letkf import TrustedRows
 from pyda.localization._locations import Locations, require_locations
 from pyda.localization._tapers import Taper
 

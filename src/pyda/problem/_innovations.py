@@ -35,6 +35,15 @@ class Departure(NamedTuple):
         innovation = batch.values - forecast
         return cls(innovation, variance, batch.cov.variances, innovation, np.isfinite(innovation))
 
+    @property
+    def excess(self) -> Array:
+        """The size of each innovation, in its own standard deviations."""
+        return np.abs(self.innovation) / np.sqrt(self.forecast_variance + self.error_variance)
+
+    def after(self, batch: Batch, analysis: Array) -> "Departure":
+        """Return this departure with the values' residual from the state `analysis`."""
+        return Departure(*self[:3], batch.values - batch.observe(analysis[None])[0], self.used)
+
 
 @dataclass(frozen=True, eq=False)
 class Innovations:

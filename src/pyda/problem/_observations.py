@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -125,6 +125,14 @@ class Batch:
         # The kernels whiten plain variances as they go, which is faster than through the object.
         self.kernel_cov = self.cov.variances if self.independent else self.cov
         self._placed: tuple[Locations, Locations] | None = None
+
+    @classmethod
+    def of(
+        cls, values: Array, cov: CovarianceLike, operator: Any = None, time: float = 0.0
+    ) -> "Batch":
+        """Return the batch of some values, of which none is missing."""
+        seen = Observation(None, values, cov, operator)
+        return cls(time, [_Part(seen._operator, seen.values, seen.cov, None)])
 
     def restrict(self, kept: Indices) -> "Batch | None":
         """Return the batch of the values at the ascending indices `kept`, or None if none is."""

@@ -6,7 +6,8 @@ import numpy as np
 
 from pyda import plot
 from pyda._base._types import Array
-from pyda._driver._assimilate import analyze, assimilate
+from pyda._driver._analyze import analyze
+from pyda._driver._assimilate import assimilate
 from pyda.covariance._static import StaticCovariance
 from pyda.experiments._cases import free_run
 from pyda.experiments._global import DAY, HOUR, area_rms, radiosondes, scattered, unstable_jet

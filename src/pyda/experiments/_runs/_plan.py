@@ -6,10 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from pyda._base import _checks
-from pyda._driver._room import require_room
+from pyda._driver._arguments import require_room, whole_window
 from pyda.experiments._runs import _folder
 from pyda.experiments._runs._stored import after_burn_in, load_run, read_record
 from pyda.experiments._settings import _sweep
@@ -18,9 +16,6 @@ from pyda.experiments._settings._methods import build_method
 from pyda.experiments._settings._problem import build_problem
 from pyda.experiments._settings._table import Settings, Table
 from pyda.experiments._settings._toml import read_toml
-from pyda.methods.core._window import whole_window
-from pyda.problem import Gaussian
-from pyda.problem._land import Land
 
 
 @dataclass(frozen=True)
@@ -77,19 +72,13 @@ def _check(runs: list[Settings], base: Path) -> list[dict[str, str]]:
             problem, _ = build_problem(top, inputs, None)
             if (burn_in := top.get("burn_in", float, None)) is not None:
                 after_burn_in(problem.times, _checks.number("burn_in", burn_in, minimum=0))
-            land = None if isinstance(problem.prior, Gaussian) else Land.of(problem.prior)
-            reduced = land.problem(problem) if land else problem
-            window, prior = whole_window(reduced), reduced.prior
-            window.n, window.kept = problem.n, land.kept if land else None
-            window.derivatives, shared = reduced.model, inputs.digests
+            (window, prior, *_), shared = whole_window(problem), inputs.digests
             for key, settings in group.items():
                 inputs.digests = digests[key] = dict(shared)
                 table = Table("method", settings["method"])
                 method = build_method(table, inputs, problem)
                 try:
-                    method._check(
-                        window, prior if isinstance(prior, Gaussian) else np.asarray(prior)
-                    )
+                    method._check(window, prior)
                 except (ValueError, TypeError) as error:
                     raise table.error(f"{table.get('name')}: {error}") from error
                 require_room(method, window, prior, streamed=True)

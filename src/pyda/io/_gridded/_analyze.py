@@ -278,7 +278,7 @@ def _heading(layout: Layout, method: Sequential, static: Static | None) -> str:
     if static:
         settings = f"std {static.std:g}, length scale {static.length_scale:g} km"
     else:
-        taper = method._taper
+        taper = getattr(method, "localization", None)
         reach = f"{type(taper).__name__} cutoff {taper.cutoff:g} km" if taper else "no localization"
         settings = f"{layout.source.members} members, {reach}"
     return f"{type(method).__name__} of {names} ({layout.size} values): {settings}"

@@ -11,9 +11,10 @@ from pyda._base._types import Array, Indices
 from pyda.io._gridded._fields._layout import Layout
 from pyda.io._gridded._matching import _screening, _unit_check
 from pyda.io._gridded._matching._operator import Fate, match
-from pyda.io._gridded._update import Static, inflation_factor
+from pyda.io._gridded._update import Static
 from pyda.localization import Spherical
-from pyda.methods.ensemble._sequential import Sequential
+from pyda.methods.core._window import StateSpace, Window
+from pyda.methods.ensemble._sequential import NO_DRAWS, AnalysisStep, Sequential
 from pyda.problem._observations import Observation
 
 if TYPE_CHECKING:
@@ -51,7 +52,10 @@ class Job(ABC):
         values = table["value"].to_numpy()
         if static:
             self.spread = np.where(np.isnan(self.background), np.nan, static.std)
-        deviation = np.hypot(inflation_factor(method) * self.spread, table["error"].to_numpy())
+        step = AnalysisStep(method, Window.of_one_time(None, StateSpace(layout.size)), NO_DRAWS)
+        spread, error = step.factor * self.spread, table["error"].to_numpy()
+        departure = step.departure(values - self.background, spread**2, error**2)
+        deviation = np.hypot(spread, error)
         for k, field in enumerate(layout.fields):
             if check_units and (rows := matched.used & (matched.field == k)).any():
                 seen = values[rows], self.background[rows], deviation[rows]
@@ -60,10 +64,9 @@ class Job(ABC):
         _screening.mark_duplicates(table, matched)
         if withhold:
             _screening.withhold(table, matched, withhold)
-        excess = np.abs(values - self.background) / deviation
         if method.reject is not None:
-            matched.mark(excess > method.reject, Fate.REJECTED)
-        elif gross := np.count_nonzero(matched.used & (excess > _GROSS)):
+            matched.mark(~departure.used, Fate.REJECTED)
+        elif gross := np.count_nonzero(matched.used & (departure.excess > _GROSS)):
             self.notes.append(
                 f"{gross} of those used lie over {_GROSS} standard deviations from the background; "
                 "--reject 5 would leave them out"

@@ -17,7 +17,7 @@ from pyda.io._gridded._fields._layout import Layout
 from pyda.io._gridded._job import PER_ROW, Job
 from pyda.io._gridded._update import Static, update
 from pyda.methods.ensemble._sequential import Sequential
-from pyda.methods.var3d._static import _affordable
+from pyda.methods.var3d._static import solves_directly
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +32,7 @@ def require_room(layout: Layout, rows: int) -> None:
     members, n = layout.source.members, layout.size
     stored = sum(part.nbytes for part in layout.source.parts)
     if members == 1:  # 3D-Var forms H B where that is small enough
-        stored += _PER_VALUE * n * rows * _affordable(rows, n)
+        stored += _PER_VALUE * n * rows * solves_directly(rows, n)
     require_memory(
         _PER_VALUE * members * (n + rows) + _PER_ENTRY * n + PER_ROW * rows + stored,
         f"analysing {members:,} × {n:,} values" + (f" with {rows:,} observations" if rows else ""),

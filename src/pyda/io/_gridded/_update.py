@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,13 +11,12 @@ import numpy as np
 from pyda import kernels
 from pyda._base import _checks
 from pyda._base._types import Array, Seed
-from pyda._driver import _assimilate
+from pyda._driver._analyze import analyze
+from pyda._driver._assimilate import assimilate
 from pyda.covariance._static import StaticCovariance
 from pyda.io._gridded._fields._layout import Layout
 from pyda.io._gridded._fields._values import States
-from pyda.methods.ensemble._inflation import schemes
 from pyda.methods.ensemble._sequential import Sequential
-from pyda.methods.var3d._static import Var3D
 from pyda.problem import Gaussian, Problem
 from pyda.problem._observations import Observation
 
@@ -36,11 +34,6 @@ class Static:
         _checks.positive("length_scale", self.length_scale)
 
 
-def inflation_factor(method: Sequential) -> float:
-    """Return the part of the method's inflation that is known before the analysis."""
-    return math.prod(item for item in schemes(method.inflation) if isinstance(item, float))
-
-
 def update(
     layout: Layout,
     states: States,
@@ -53,8 +46,8 @@ def update(
     method = replace(method, reject=None)  # done already, where each row's fate can be kept
     if static is not None:
         return _one_field(layout, states, seen, method, static)
-    locations = layout.locations() if method._taper or isinstance(method, Var3D) else None
-    analysis = _assimilate.analyze(states, seen, method, locations, rng)
+    locations = layout.locations() if getattr(method, "localization", None) else None
+    analysis = analyze(states, seen, method, locations, rng)
     return analysis, *kernels.moments(analysis)
 
 
@@ -77,7 +70,7 @@ def _one_field(
     operator: Any = seen.operator
     seen = replace(seen, time=0.0, operator=operator[:, sea])
     problem = Problem(lambda states, _t0, _t1: states, Gaussian(states[0, sea], cov), [seen])
-    result = _assimilate.assimilate(problem, method)
+    result = assimilate(problem, method)
     if not result.success:
         warnings.warn(result.message, stacklevel=4)
     mean, spread = np.full((2, field.size), np.nan)

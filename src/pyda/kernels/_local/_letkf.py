@@ -1,14 +1,70 @@
-"""The local ensemble transform Kalman filter. The formulas are in local_analysis.f90."""
+"""The LETKF, and the sweep over sites with sparse weights that the Schur update shares.
+
+The formulas are in src/fortran/local/local_analysis.f90.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from pyda._base._checks import finite_array, real_array, variances as positive_variances
+from pyda._base._checks import (
+    ensemble_shape,
+    finite_array,
+    real_array,
+    require,
+    variances as positive_variances,
+)
 from pyda._base._types import Array
-from pyda.kernels._arrays import States, native, reject_members, routines
-from pyda.kernels._extension import NOT_FINITE, check
-from pyda.kernels._local._sweep import Weights, as_states, padded_length, sweep
+from pyda.kernels._arrays import States, admissible, map_members, native, reject_members, routines
+from pyda.kernels._extension import NOT_FINITE, SUCCESS, check, extension
+from pyda.kernels._threads import get_threads, serial_blas
 from pyda.kernels._whitening import overflow
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# At most a few tenths of a second, after which Python can see Ctrl-C.
+_OPERATIONS_PER_THREAD_AND_CALL = 2e9
+# The work is done in float64, and its terms may be far larger than the result.
+_WORK_MARGIN = 1e20
+
+
+@dataclass(frozen=True)
+class WeightRows:
+    """Consecutive rows of a sparse matrix of weights, without the cost of making a SciPy array.
+
+    Parameters
+    ----------
+    data, indices, indptr, shape
+        As in `scipy.sparse.csr_array`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pyda import kernels
+    >>> kernels.WeightRows(np.array([0.5]), np.array([2]), np.array([0, 1]), (1, 3)).shape
+    (1, 3)
+    """
+
+    data: Array
+    indices: NDArray[np.integer[Any]]
+    indptr: NDArray[np.integer[Any]]
+    shape: tuple[int, int]
+
+
+class TrustedRows(WeightRows):
+    """Weights of pyda's own making, in the Fortran's types, which need no check."""
+
+
+Block: TypeAlias = "csr_array | WeightRows"
+Weights: TypeAlias = "Block | Iterable[Block]"
+
+
+padded_length: Callable[[int], int] = cache(extension.local_api.padded_length)
 
 
 def letkf(
@@ -98,3 +154,114 @@ def _whiten(
         raise overflow("variances")
     check(status)
     return whitened, innovation, norm
+
+
+def as_states(ensemble: ArrayLike) -> States:
+    """Return an ensemble or a trajectory, in its own precision."""
+    states = native("ensemble", ensemble)
+    ensemble_shape("ensemble", states.shape[1:] if states.ndim == 3 else states.shape)
+    return states
+
+
+def by_observation(name: str, value: ArrayLike, members: int | None = None) -> Array:
+    """Return a copy of shape (padded members, m) in which each column is contiguous."""
+    rows = finite_array(name, value)
+    if rows.ndim != 2 or len(rows) == 0 or members not in (None, len(rows)):
+        raise ValueError(f"{name} must have shape ({members or 'members'}, m), not {rows.shape}")
+    columns = np.zeros((padded_length(len(rows)), rows.shape[1]), order="F")
+    columns[: len(rows)] = rows
+    return columns
+
+
+def sparse_rows(block: Block, m: int) -> tuple[NDArray[np.int64], NDArray[np.int64], Array]:
+    """Return the checked indptr, indices and data of weights for m observations."""
+    if type(block) is TrustedRows and block.shape[1] == m:
+        return block.indptr, block.indices, block.data  # type: ignore[return-value]
+    if not isinstance(block, WeightRows) and getattr(block, "format", None) != "csr":
+        raise TypeError(f"weights must be a scipy.sparse.csr_array, not {type(block).__name__}")
+    if block.shape[1:] != (m,):
+        raise ValueError(f"weights must have shape (sites, {m}), not {block.shape}")
+    indptr, indices = _int64("indptr", block.indptr), _int64("indices", block.indices)
+    data = real_array("weights", block.data)
+    if indptr.shape == (block.shape[0] + 1,) and data.shape == indices.shape:
+        if len(data) == 0 and not indptr.any():
+            return indptr, indices, data
+        if len(data) > 0 and extension.local_api.check_weights(indptr, indices, data, m):
+            return indptr, indices, data
+    require("weights.data", data, (data >= 0) & (data <= 1), "a weight must lie in [0, 1]")
+    raise ValueError("weights is malformed: its indptr or its indices are out of range")
+
+
+def sweep(
+    name: str,
+    observations: tuple[Array, Array],
+    growth: float,
+    states: States,
+    weights: Weights,
+    sites: ArrayLike | None,
+    out: States | None,
+) -> States:
+    """Run a routine of local_api over all sites, a short run at a time.
+
+    The routine's first arguments are `observations`. It magnifies the states by at most `growth`,
+    which lets overflow be ruled out before anything is written.
+    """
+    members, n = states.shape[-2:]
+    m = observations[0].shape[1]
+    routine = getattr(routines("local_api", states), name)
+    starts, entries = _group(sites, n)
+    blocks: Iterable[Any] = [weights] if hasattr(weights, "shape") else weights
+
+    def kernel(source: Array, target: Array) -> int:
+        threads = get_threads()
+        if not admissible(source, growth * (_WORK_MARGIN if source.itemsize == 8 else 1)):
+            return NOT_FINITE
+        pending, done = target is not source, 0
+        for block in blocks:
+            indptr, indices, data = sparse_rows(block, m)
+            count = len(indptr) - 1
+            if done + count >= len(starts) or (block is weights and count != len(starts) - 1):
+                raise _wrong_rows(done + count, len(starts) - 1)
+            if pending:
+                target[...], pending = source, False
+            if len(data) and source.size:
+                rows = (starts[done + count] - starts[done]) * (source.size // (members * n))
+                operations = members**2 * (20.0 * members * count + len(data) + rows)
+                run = threads * max(4, int(count * _OPERATIONS_PER_THREAD_AND_CALL / operations))
+                for first in range(0, count, run):
+                    stop = min(first + run, count) + 1
+                    pairs = indptr[first:stop], indices, data
+                    groups = starts[done + first : done + stop], entries
+                    check(routine(*observations, *pairs, *groups, threads, target.T))
+            done += count
+        if done != len(starts) - 1:
+            raise _wrong_rows(done, len(starts) - 1)
+        return SUCCESS
+
+    with serial_blas():
+        return map_members(kernel, states, out)
+
+
+def _group(sites: ArrayLike | None, n: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Return where each site's entries start, and the entries in order of site."""
+    if sites is None:
+        starts = np.arange(n + 1, dtype=np.int64)
+        return starts, starts[:n]
+    sites = _int64("sites", sites)
+    if sites.shape != (n,):
+        raise ValueError(f"sites must have shape ({n},) to match ensemble, not {sites.shape}")
+    starts, entries, valid = extension.local_api.group(sites, max(int(sites.max()), 0) + 2)
+    if not valid:
+        require("sites", sites, sites >= 0, "it must be a row of weights")
+    return starts, entries
+
+
+def _int64(name: str, value: ArrayLike) -> NDArray[np.int64]:
+    array = np.asarray(value)
+    if array.dtype.kind not in "iu" or array.ndim != 1:
+        raise TypeError(f"{name} must be a vector of integers")
+    return np.ascontiguousarray(array, dtype=np.int64)
+
+
+def _wrong_rows(rows: int, sites: int) -> ValueError:
+    return ValueError(f"weights has {rows} rows, but the entries are at {sites} sites")

@@ -11,7 +11,7 @@ from pyda._base._types import Array
 from pyda.kernels._ensemble import as_ensemble
 from pyda.kernels._extension import NOT_FINITE, check, extension
 from pyda.kernels._local._jacobian import LANES, Pattern, SparseJacobian
-from pyda.kernels._local._sweep import by_observation
+from pyda.kernels._local._letkf import by_observation
 from pyda.kernels._threads import get_threads
 
 # White noise is singular by chance only in a stencil that leaves fewer members than this to spare.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pyda._base._types import Array
 from pyda.kernels._arrays import States
 from pyda.kernels._extension import NOT_FINITE, check, extension
-from pyda.kernels._local._sweep import (
+from pyda.kernels._local._letkf import (
     Block,
     Weights,
     as_states,

@@ -85,8 +85,8 @@ class Tangent:
         """Return the forecast of `state` to time i, and its derivatives along `directions`."""
 
         def differentiate(stencil: Stencil) -> tuple[Array, Array]:
-            values = self._window.forecast(i, stencil.states)
-            return values[0], stencil.derivatives(values, self._window.precision, spread)
+            values = self._window.model.forecast(i, stencil.states)
+            return values[0], stencil.derivatives(values, self._window.model.precision, spread)
 
         return self._repeat("model", differentiate, partial(Stencil, state, directions, spread))
 
@@ -139,8 +139,8 @@ class Tangent:
             states, images, sensitivities = stencil.states, [], []
             for i, batch in enumerate(window.batches):
                 if i:
-                    states = window.forecast(i, states)
-                images.append(stencil.derivatives(states, window.precision, spread))
+                    states = window.model.forecast(i, states)
+                images.append(stencil.derivatives(states, window.model.precision, spread))
                 if batch:
                     values = batch.predict(states)
                     sensitivities.append(

@@ -1,10 +1,11 @@
 """What every method is: frozen settings that solve one window."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from numpy.random import Generator
 
@@ -19,7 +20,7 @@ from pyda.problem._innovations import Departure
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outcome:
+class Verdict:
     """How one minimisation or several went. The default is that of a method that makes none."""
 
     status: Status = Status.COMPLETED
@@ -29,25 +30,30 @@ class Outcome:
     doubtful: bool = False  # the fit is far worse than the stated errors allow
     time: float = math.nan  # where the window ends
 
+    def warn_of_failure(self) -> None:
+        """Give the message as a warning if it failed, for a caller that gets no `Result`."""
+        if not self.status.success:
+            warnings.warn(self.message, RuntimeWarning, stacklevel=2)
 
-def combine(outcomes: Sequence[Outcome], what: str) -> Outcome:
-    """Return the sum of outcomes, with the verdict on the first that failed or was doubtful."""
-    if len(outcomes) < 2:
-        return outcomes[0] if outcomes else Outcome()
-    costs = [outcome.cost for outcome in outcomes]
-    failed = [outcome for outcome in outcomes if not outcome.status.success]
-    doubtful = [outcome for outcome in outcomes if outcome.doubtful]
+
+def combine(verdicts: Sequence[Verdict], what: str) -> Verdict:
+    """Return one verdict for several, which quotes the first that failed or was doubtful."""
+    if len(verdicts) < 2:
+        return verdicts[0] if verdicts else Verdict()
+    costs = [verdict.cost for verdict in verdicts]
+    failed = [verdict for verdict in verdicts if not verdict.status.success]
+    doubtful = [verdict for verdict in verdicts if verdict.doubtful]
     if found := failed or doubtful:
-        count = f"{len(found)} of {len(outcomes)} {what} {'failed' if failed else 'fit poorly'}"
+        count = f"{len(found)} of {len(verdicts)} {what} {'failed' if failed else 'fit poorly'}"
         shown, summary = found[0], f"{count}. The first, at time {found[0].time:g}:"
     else:
-        shown, summary = outcomes[-1], f"All {len(outcomes)} {what} succeeded. The last:"
-    return Outcome(
+        shown, summary = verdicts[-1], f"All {len(verdicts)} {what} succeeded. The last:"
+    return Verdict(
         status=shown.status,
         message=f"{summary} {shown.message}",
         doubtful=bool(doubtful),
         cost=None if None in costs else math.fsum(cost or 0.0 for cost in costs),
-        history=tuple(record for outcome in outcomes for record in outcome.history),
+        history=tuple(record for verdict in verdicts for record in verdict.history),
     )
 
 
@@ -59,8 +65,8 @@ class Estimate:
     spread: Array
     ensemble: Array
     departures: list[Departure | None]
-    outcome: Outcome = field(default_factory=Outcome)
-    analyses: list[Outcome] | None = None  # of a sequential method, which `outcome` sums up
+    verdict: Verdict = field(default_factory=Verdict)
+    analyses: list[Verdict] | None = None  # of a sequential method, which `verdict` sums up
     conditions: list[float] = field(default_factory=list)
     ensembles: list[Array | None] = field(default_factory=list)
 
@@ -72,7 +78,7 @@ class Method(ABC):
     members: int | None = None
 
     _needs_members: ClassVar[bool] = True
-    _steps: ClassVar[str] = "windows"  # what its outcomes are of
+    _steps: ClassVar[str] = "windows"  # the word for what it has one verdict on
     _tapers_covariance: ClassVar[bool] = True
     _takes_float32: ClassVar[bool] = False  # in `_analyze`
 
@@ -88,14 +94,19 @@ class Method(ABC):
         """The setting `localization` of the methods that have one."""
         return getattr(self, "localization", None)
 
+    @property
+    def _localized(self) -> bool:
+        """Whether there is a taper that falls with distance."""
+        return self._taper is not None and not self._taper.is_global
+
     def _localizer(self, window: Window) -> Placement | None:
         """Return what localizes the analyses, or None if they are global."""
         if self._taper is None:
             return None
         localizer = Placement(
-            self._taper, window.require_locations(), grounded=self._tapers_covariance
+            self._taper, window.space.require_locations(), grounded=self._tapers_covariance
         )
-        return None if self._taper.is_global else localizer
+        return localizer if self._localized else None
 
     def _check(self, window: Window, prior: Prior) -> None:
         """Raise if these settings cannot solve the problem. No model has run yet."""
@@ -133,15 +144,25 @@ class Method(ABC):
         """Say whether the model's batches hold members, which could be done without."""
         return self._needs_members
 
-    def _recovered(self, outcome: Outcome) -> bool:
+    def _memory_needs(self, window: Window, prior: Prior) -> dict[str, int]:
+        """Return the least number of states held at once, under the advice that would save them."""
+        if not self._has_members(prior):
+            return {"use a smaller state": 1}
+        return {"use fewer members": 2 * self._members(prior)}
+
+    @property
+    def _chunked_update(self) -> Literal["transform", "letkf", "schur"] | None:
+        """The form in which an analysis can be applied to one chunk of the state at a time."""
+        return None
+
+    def _recovered(self, verdict: Verdict) -> bool:
         """Say whether the answer is sound however large the innovations were."""
         return False
 
     def _analyze(self, window: Window, ensemble: Array, rng: Generator) -> Array:
         """Return the posterior ensemble for a window of one time."""
         estimate = self._solve(window, ensemble, rng)
-        if not estimate.outcome.status.success:
-            window.warn(estimate.outcome.message)
+        estimate.verdict.warn_of_failure()
         return estimate.ensemble
 
 

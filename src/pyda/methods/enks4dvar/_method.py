@@ -13,15 +13,12 @@ from pyda.covariance._sparse import LocalizedCovariance
 from pyda.localization import Taper
 from pyda.methods.core._method import Estimate
 from pyda.methods.core._window import Window
-from pyda.methods.enks4dvar._localized import LocalizedSolver
-from pyda.methods.enks4dvar._sampled import PublishedSolver, SpanSolver
-from pyda.methods.enks4dvar._strong import StrongSolver
-from pyda.methods.enks4dvar._weak import WeakSolver
+from pyda.methods.enks4dvar._exact import StrongSolver, WeakSolver
+from pyda.methods.enks4dvar._sampled import LocalizedSolver, PublishedSolver, SpanSolver
 from pyda.methods.ensemble._sampling import draw_ensemble
 from pyda.methods.ensemble._subspace import Subspace
 from pyda.methods.filters._ensemble_kalman import EnKS
 from pyda.methods.variational._cost import Cost
-from pyda.methods.variational._growing import descend_or_regrow
 from pyda.methods.variational._iterative import IterativeMethod
 from pyda.methods.variational._search import EnsembleSolver, Search
 from pyda.optimize import FixedDamping, LevenbergMarquardt, Rule
@@ -123,7 +120,7 @@ class EnKS4DVar(IterativeMethod):
         solver = self._solver(cost, span, first.spread if first else None, draw, rng)
         by_default = self.first_pass and self.damping is None
         if isinstance(solver, StrongSolver) and by_default and span.rank == span.mean.size:
-            descend_or_regrow(search, solver, solver.regrow)
+            search.descend_or_restart(solver, solver.quasi_static)
         else:
             search.descend(solver, self._rule())
 
@@ -131,9 +128,13 @@ class EnKS4DVar(IterativeMethod):
         caution = "" if localizer else span.limits()
         if first and not search.linearized:
             return replace(
-                first, mean=search.point.trajectory, outcome=search.outcome(caution), analyses=None
+                first, mean=search.point.trajectory, verdict=search.verdict(caution), analyses=None
             )
         return search.estimate(solver.posterior(), departures, caution)
+
+    def _memory_needs(self, window: Window, prior: Prior) -> dict[str, int]:
+        states = (max(map(len, self._split(window))) - 1) * self._members(prior)
+        return super()._memory_needs(window, prior) | {"give a shorter window": states}
 
     def _iterations(self) -> int:
         # A fixed γ shortens each step by up to 1 + γ.

@@ -100,36 +100,30 @@ class Inflater:
     """Applies the setting `inflation` over one run, in place."""
 
     def __init__(self, inflation: InflationLike, window: Window) -> None:
-        self.factor, self._alpha, self._adaptive, self._noises = 1.0, 0.0, False, []
+        self._factor, self._alpha, self.adaptive, self._noises = 1.0, 0.0, False, []
         for scheme in schemes(inflation):
             if isinstance(scheme, AdditiveInflation):
-                self._noises.append(window.covariance("AdditiveInflation's cov", scheme.cov))
+                self._noises.append(window.space.covariance("AdditiveInflation's cov", scheme.cov))
             elif isinstance(scheme, RelaxToPriorSpread):
                 self._alpha = scheme.alpha
             elif isinstance(scheme, AdaptiveInflation):
-                self._alpha, self._adaptive = _FIRST_ALPHA, True
+                self._alpha, self.adaptive = _FIRST_ALPHA, True
             else:
-                self.factor *= scheme
-        self._memory = window.memory
+                self._factor *= scheme
+        self._memory = window.context.memory
         self._alpha = float(self._memory.get("alpha", self._alpha))
         self._ceiling: Array | float = self._memory.get("largest_spread", 0.0)
 
     def before(self, ensemble: Array, rng: Generator) -> None:
         """Inflate a forecast."""
-        if self.factor != 1:
-            kernels.inflate(ensemble, self.factor, out=ensemble)
+        if self._factor != 1:
+            kernels.inflate(ensemble, self._factor, out=ensemble)
         for noise in self._noises:
             ensemble += draw_errors(noise, ensemble, rng)
-        if self._alpha or self._adaptive:
+        if self._alpha or self.adaptive:
             self._forecast_spread = kernels.moments(ensemble)[1]
             self._ceiling = np.maximum(self._ceiling, self._forecast_spread)
             self._memory["largest_spread"] = self._ceiling
-
-    def after(self, ensemble: Array, departure: Departure) -> None:
-        """Inflate the analysis of the forecast that `before` last saw."""
-        if self._adaptive:
-            self._learn(departure)
-        self.relax(ensemble)
 
     def relax(self, ensemble: Array) -> None:
         """Move each entry's spread towards the forecast's, by the present α."""
@@ -142,8 +136,10 @@ class Inflater:
         for member in ensemble:
             member[:] += growth * (member - mean)
 
-    def _learn(self, departure: Departure) -> None:
-        """Take a Kalman step on α, from the likelihood of the forecast variance's logarithm."""
+    def learn(self, departure: Departure) -> None:
+        """Adapt α by a Kalman step, from the likelihood of the forecast variance's logarithm."""
+        if not self.adaptive:
+            return
         expected = departure.forecast_variance + departure.error_variance
         share = departure.forecast_variance / expected
         # One wild value is a gross error, and no sign that the spread is too small.

@@ -1,5 +1,6 @@
 """En4D-Var (Liu, Xiao and Wang 2008), whose equation numbers these are."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +19,8 @@ from pyda.methods.ensemble4d._method import StrongMethod, with_true_cost
 from pyda.methods.variational._background import Background
 from pyda.methods.variational._control import ControlSolver, Formulation
 from pyda.methods.variational._cost import Cost, Iterate
-from pyda.methods.variational._formulations import MemberWeights, ModulatedWeights, Sum
 from pyda.methods.variational._incremental import Incremental, Persistence
+from pyda.methods.variational._member_weights import MemberWeights, ModulatedWeights
 from pyda.methods.variational._snapshots import Snapshots
 from pyda.problem import Prior
 
@@ -72,7 +73,7 @@ class En4DVar(StrongMethod):
     def _check(self, window: Window, prior: Prior) -> None:
         super()._check(window, prior)
         if self.cov is not None:
-            window.covariance("cov", self.cov)
+            window.space.covariance("cov", self.cov)
 
     def _check_localized(self, window: Window, localizer: Placement) -> None:
         super()._check_localized(window, localizer)
@@ -95,8 +96,10 @@ class En4DVar(StrongMethod):
             modulated = ModulatedWeights(root, lambda _: changes, localizer, where, self.energy)
             formulation = modulated
         if self.cov is not None:
-            static = Background([(1 - self.ensemble_weight, window.covariance("cov", self.cov))])
-            formulation = Sum([formulation, Incremental(window, static, Persistence(window))])
+            static = Background(
+                [(1 - self.ensemble_weight, window.space.covariance("cov", self.cov))]
+            )
+            formulation = _Sum([formulation, Incremental(window, static, Persistence(window))])
         formulation.approximate = True
 
         cost = Cost(window, mean)
@@ -117,3 +120,32 @@ class En4DVar(StrongMethod):
         estimate = search.estimate(snapshots.posterior(localizer), departures)
         hybrid = self.cov is not None
         return estimate if hybrid else with_true_cost(estimate, prior, search.point.residual)
+
+
+class _Sum(Formulation):
+    """Independent increments added together, whose covariances therefore add."""
+
+    def __init__(self, parts: Sequence[Formulation]) -> None:
+        self._parts = parts
+        *self._edges, self.size = np.cumsum([part.size for part in parts]).tolist()
+        self.approximate = any(part.approximate for part in parts)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        pairs = zip(self._split(a), self._split(b), strict=True)
+        return np.asarray(sum(part.dot(x, y) for (part, x), (_, y) in pairs))
+
+    def increment(self, controls: Array) -> Array:
+        return np.asarray(sum(part.increment(c) for part, c in self._split(controls)))
+
+    def linearize(self, iterate: Iterate) -> None:
+        for part in self._parts:
+            part.linearize(iterate)
+
+    def observe(self, controls: Array) -> Array:
+        return np.asarray(sum(part.observe(c) for part, c in self._split(controls)))
+
+    def transpose(self, misfits: Array) -> Array:
+        return np.hstack([part.transpose(misfits) for part in self._parts])
+
+    def _split(self, controls: Array) -> list[tuple[Formulation, Array]]:
+        return list(zip(self._parts, np.split(controls, self._edges, axis=1), strict=True))

@@ -12,7 +12,8 @@ from pyda._base import _checks
 from pyda._base._calls import ModelError
 from pyda._base._status import Iteration, Status
 from pyda._base._types import Array
-from pyda.methods.core._method import Estimate, Outcome, combine
+from pyda.methods.core._method import Estimate, Verdict, combine
+from pyda.methods.core._splitting import between, by_length
 from pyda.methods.core._window import Window
 from pyda.methods.ensemble._sampling import random_rotation
 from pyda.methods.ensemble4d._method import StrongMethod, with_true_cost
@@ -74,31 +75,31 @@ class IEnKS(StrongMethod):
         times, length = np.array(window.times), (self.window or 0) * (1 + 1e-9)
         mean = spread = np.empty(0)
         departures: list[Departure | None] = [None] * len(window)
-        outcomes, first, done = [], 0, 0
-        for last in np.cumsum([len(part) - 1 for part in window.split(self.shift)]).tolist():
-            with window.stretch(first, last) as part:
-                old = done - first + 1 if done else 0
-                part.batches[:old], part.keep_ensembles = [None] * old, True
-                estimate = super()._solve(part, prior, rng)
+        verdicts, first, done = [], 0, 0
+        for last in np.cumsum([len(part) - 1 for part in by_length(window, self.shift)]).tolist():
+            part, old = between(window, first, last), done - first + 1 if done else 0
+            part.batches[:old] = [None] * old  # assimilated already
+            part.context = replace(window.context, keep_ensembles=True)
+            estimate = super()._solve(part, prior, rng)
             if not done:
                 mean, spread = np.empty((2, len(window), estimate.mean.shape[1]))
             mean[first : last + 1], spread[first : last + 1] = estimate.mean, estimate.spread
             departures[first + old : last + 1] = estimate.departures[old:]
-            outcomes.append(estimate.outcome)
+            verdicts.append(estimate.verdict)
             start = min(int(np.searchsorted(times, times[last] + self.shift - length)), last)
             prior, first, done = np.asarray(estimate.ensembles[start - first]), start, last
-        outcome = combine(outcomes, "windows")
+        verdict = combine(verdicts, "windows")
         return Estimate(
             mean=mean,
             spread=spread,
             ensemble=estimate.ensemble,
             departures=departures,
-            outcome=outcome,
+            verdict=verdict,
         )
 
     def _fit(self, window: Window, prior: Prior, ensemble: Array, rng: Generator) -> Estimate:
         first = Snapshots.of(window, ensemble)
-        last, weights, outcome = self._iterate(first)
+        last, weights, verdict = self._iterate(first)
         states = last.states
         if self.rotate:
             random_rotation(len(ensemble), rng).apply(states, out=states)
@@ -117,12 +118,12 @@ class IEnKS(StrongMethod):
             spread=posterior_of(states - mean[:, None]).spread,
             ensemble=states[-1],
             departures=departures,
-            outcome=judged(replace(outcome, cost=total), window),
-            ensembles=list(states) if window.keep_ensembles else [],
+            verdict=judged(replace(verdict, cost=total), window),
+            ensembles=list(states) if window.context.keep_ensembles else [],
         )
         return with_true_cost(estimate, prior, final.residual)
 
-    def _iterate(self, snapshots: Snapshots) -> tuple[Snapshots, Array, Outcome]:
+    def _iterate(self, snapshots: Snapshots) -> tuple[Snapshots, Array, Verdict]:
         """Return the posterior ensemble's run, its mean's weights, and how the iterations went.
 
         J depends on the ensemble's spread here, so two iterates' costs cannot be compared and the
@@ -165,10 +166,10 @@ class IEnKS(StrongMethod):
             history.append(
                 Iteration(iteration, cost, True, trials, 1 / fraction - 1, math.nan, length)
             )
-            if window.on_iteration:
-                window.on_iteration(history[-1], snapshots.states.mean(axis=1))
+            if window.context.on_iteration:
+                window.context.on_iteration(history[-1], snapshots.states.mean(axis=1))
             if remaining <= self.tolerance * misfit.size:
                 status, message = Status.CONVERGED, _messages.converged(remaining)
                 break
             changes = lapack.dgesv(shrink, changes)[2]  # back to the prior's axes
-        return snapshots, weights, Outcome(status=status, message=message, history=tuple(history))
+        return snapshots, weights, Verdict(status=status, message=message, history=tuple(history))

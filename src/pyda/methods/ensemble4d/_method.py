@@ -44,4 +44,4 @@ def with_true_cost(estimate: Estimate, prior: Prior, misfit: Array) -> Estimate:
         return estimate
     background = prior.cov.whiten(estimate.mean[0] - prior.mean)
     cost = float(background @ background + misfit @ misfit) / 2
-    return replace(estimate, outcome=replace(estimate.outcome, cost=cost))
+    return replace(estimate, verdict=replace(estimate.verdict, cost=cost))

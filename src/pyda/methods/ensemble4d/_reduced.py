@@ -187,7 +187,7 @@ class ISM(POD4DEnKF):
         estimate = search.estimate(
             snapshots.posterior(), cost.departures(first, search.point, variances)
         )
-        return replace(estimate, outcome=replace(estimate.outcome, cost=None))
+        return replace(estimate, verdict=replace(estimate.verdict, cost=None))
 
 
 def _finite_step(cost: Cost, state: Array, step: Array) -> Iterate:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 from numpy.random import Generator
@@ -16,8 +16,9 @@ from pyda.methods.core._placement import Placement
 from pyda.methods.core._window import Window
 from pyda.methods.ensemble._sampling import random_rotation, white_noise
 from pyda.methods.ensemble._schur import SchurGain
-from pyda.methods.ensemble._sequential import Run, Sequential
+from pyda.methods.ensemble._sequential import AnalysisStep, Sequential
 from pyda.methods.ensemble._smoothing import Analysis, Update, smooth, smooth_locally
+from pyda.problem import Prior
 from pyda.problem._observations import Batch
 
 
@@ -68,10 +69,10 @@ class _Filter(Sequential):
     _takes_float32: ClassVar[bool] = True
 
     def _analyze(self, window: Window, ensemble: Array, rng: Generator) -> Array:
-        run, analysis = Run(self, window, rng), ensemble.copy()
+        step, analysis = AnalysisStep(self, window, rng), ensemble.copy()
         for batch in filter(None, window.batches):
-            self._step(analysis, batch, run)
-        return run.confine(analysis)
+            step.analyze(analysis, batch)
+        return analysis
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,8 +104,14 @@ class EnKF(_Filter):
 
     localization: Taper | None = None
 
-    def _update(self, ensemble: Array, predicted: Array, batch: Batch, run: Run) -> Update:
-        update = perturbed_update(predicted, batch, run.localizer, run.rng)
+    @property
+    def _chunked_update(self) -> Literal["transform", "schur"]:
+        return "schur" if self._localized else "transform"
+
+    def _update(
+        self, ensemble: Array, predicted: Array, batch: Batch, step: AnalysisStep
+    ) -> Update:
+        update = perturbed_update(predicted, batch, step.localizer, step.rng)
         update.apply(ensemble, out=ensemble)
         return update
 
@@ -135,14 +142,18 @@ class ETKF(_Filter):
         super().__post_init__()
         _checks.flag("rotate", self.rotate)
 
-    def _update(self, ensemble: Array, predicted: Array, batch: Batch, run: Run) -> None:
-        if self.rotate and run.localizer is None:  # one pass over the ensemble serves both
+    @property
+    def _chunked_update(self) -> Literal["transform", "letkf"]:
+        return "letkf" if self._localized else "transform"
+
+    def _update(self, ensemble: Array, predicted: Array, batch: Batch, step: AnalysisStep) -> None:
+        if self.rotate and step.localizer is None:  # one pass over the ensemble serves both
             update = kernels.etkf_transform(predicted, batch.values, batch.kernel_cov)
-            update._rotated(run.rng).apply(ensemble, out=ensemble)
+            update._rotated(step.rng).apply(ensemble, out=ensemble)
             return
-        square_root_update(ensemble, predicted, batch.values, batch, run.localizer)
+        square_root_update(ensemble, predicted, batch.values, batch, step.localizer)
         if self.rotate:
-            random_rotation(len(ensemble), run.rng).apply(ensemble, out=ensemble)
+            random_rotation(len(ensemble), step.rng).apply(ensemble, out=ensemble)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -213,5 +224,12 @@ class EnKS(EnKF):
         if self.lag is not None:
             _checks.integer("lag", self.lag, minimum=0)
 
-    def _ensembles(self, analyses: Iterator[Analysis], run: Run) -> Iterator[Array]:
-        return map(run.confine, (smooth_locally if run.localizer else smooth)(analyses, self.lag))
+    def _memory_needs(self, window: Window, prior: Prior) -> dict[str, int]:
+        needs, lag = super()._memory_needs(window, prior), len(window) - 1
+        if not window.context.keep_ensembles:
+            lag = lag if self.lag is None else min(self.lag, lag)
+            needs["give a shorter lag"] = max(lag - 1, 0) * self._members(prior)
+        return needs
+
+    def _ensembles(self, analyses: Iterator[Analysis], step: AnalysisStep) -> Iterator[Array]:
+        return map(step.confine, (smooth_locally if step.localizer else smooth)(analyses, self.lag))

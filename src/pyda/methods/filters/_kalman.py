@@ -30,6 +30,13 @@ class _Kalman(Method):
         super().__post_init__()
         _checks.positive("inflation", self.inflation)
 
+    def _memory_needs(self, window: Window, prior: Prior) -> dict[str, int]:
+        size, intervals = window.space.size, len(window) - 1
+        rank = prior.cov.rank if isinstance(prior, Gaussian) else min(len(prior) - 1, size)
+        # A root, and the two states that each of its rows sends through the model.
+        roots = (3 if intervals else 1) + intervals * self._smooths
+        return {"use an ensemble method": roots * rank}
+
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         if isinstance(prior, Gaussian):
             state = SquareRootFilter(prior.mean, root_of(prior.cov), self._smooths)
@@ -49,8 +56,7 @@ class _Kalman(Method):
                 predicted, sensitivity = tangent.observations(i, state.mean, state.root, spread)
                 departure = Departure.of(batch, predicted, spread_of(sensitivity) ** 2)
                 state.update(batch.cov.whiten(sensitivity), -batch.misfit(predicted))
-                residual = batch.values - batch.observe(state.mean[None])[0]
-                departures[i] = departure._replace(residual=residual)
+                departures[i] = departure.after(batch, state.mean)
             means.append(state.mean)
             spreads.append(spread_of(state.root))
         return Estimate(

@@ -7,7 +7,7 @@ C = Y Yᵀ and D = Yᵀ Y. The four methods solve for the same increment in diff
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -21,11 +21,11 @@ from pyda.methods.core._placement import Placement
 from pyda.methods.core._window import Window
 from pyda.methods.ensemble._modulation import modes_of
 from pyda.methods.ensemble._schur import SchurGain
-from pyda.methods.ensemble._sequential import Run
+from pyda.methods.ensemble._sequential import AnalysisStep
 from pyda.methods.filters._ensemble_kalman import square_root_update
 from pyda.methods.var3d._method import Variational3D
 from pyda.methods.variational._cost import Iterate
-from pyda.methods.variational._formulations import MemberWeights, ModulatedWeights
+from pyda.methods.variational._member_weights import MemberWeights, ModulatedWeights
 from pyda.optimize._conjugate_gradients import row_products
 from pyda.problem._observations import Batch
 
@@ -37,14 +37,18 @@ _RANK_TOLERANCE = 1e-8
 
 @dataclass(frozen=True, kw_only=True)
 class _Ensemble3DVar(Variational3D):
+    @property
+    def _chunked_update(self) -> Literal["transform"] | None:
+        return None if self._localized else "transform"
+
     @abstractmethod
     def _formulate(
-        self, root: Array, changes: Sensitivity, batch: Batch, run: Run
+        self, root: Array, changes: Sensitivity, batch: Batch, step: AnalysisStep
     ) -> MemberWeights:
         """Return the method's form of the cost."""
 
-    def _update(self, ensemble: Array, predicted: Array, batch: Batch, run: Run) -> None:
-        instant = run.window.instant(run.index, batch)
+    def _update(self, ensemble: Array, predicted: Array, batch: Batch, step: AnalysisStep) -> None:
+        instant = step.window.at(batch)
         tangent = Tangent(instant, CENTRAL_TAU, central=True)
         mean, spread = kernels.moments(ensemble)
         root = kernels.anomalies(ensemble) / np.sqrt(len(ensemble) - 1)
@@ -52,15 +56,15 @@ class _Ensemble3DVar(Variational3D):
         def changes(iterate: Iterate) -> Array:
             return batch.cov.whiten(tangent.observations(0, iterate.trajectory[0], root, spread)[1])
 
-        formulation = self._formulate(root, changes, batch, run)
-        analysis = self._minimize(instant, mean, formulation, run)
+        formulation = self._formulate(root, changes, batch, step)
+        analysis = self._minimize(instant, mean, formulation, step)
         images = batch.cov.root(formulation.changes) * np.sqrt(len(ensemble) - 1)
-        self._shrink(ensemble, images - images.mean(axis=0), batch, run)
+        self._shrink(ensemble, images - images.mean(axis=0), batch, step)
         ensemble += analysis - mean
 
-    def _shrink(self, ensemble: Array, images: Array, batch: Batch, run: Run) -> None:
+    def _shrink(self, ensemble: Array, images: Array, batch: Batch, step: AnalysisStep) -> None:
         """Multiply the anomalies by (I + C)^(-½), the inverse Hessian's root: (17) and (31)."""
-        square_root_update(ensemble, images, np.zeros(images.shape[1]), batch, run.localizer)
+        square_root_update(ensemble, images, np.zeros(images.shape[1]), batch, step.localizer)
 
 
 def _spectrum(changes: Array) -> tuple[Array, Array, Array]:
@@ -111,12 +115,12 @@ class En3DVar(_Ensemble3DVar):
         modes_of(localizer, self.energy)
 
     def _formulate(
-        self, root: Array, changes: Sensitivity, batch: Batch, run: Run
+        self, root: Array, changes: Sensitivity, batch: Batch, step: AnalysisStep
     ) -> MemberWeights:
-        if run.localizer is None:
+        if step.localizer is None:
             return _Weights(root, changes)
-        where = run.localizer.where(batch)
-        return ModulatedWeights(root, changes, run.localizer, where, self.energy)
+        where = step.localizer.where(batch)
+        return ModulatedWeights(root, changes, step.localizer, where, self.energy)
 
 
 class _Weights(MemberWeights):
@@ -150,7 +154,7 @@ class MLEF(_Ensemble3DVar):
     """
 
     def _formulate(
-        self, root: Array, changes: Sensitivity, batch: Batch, run: Run
+        self, root: Array, changes: Sensitivity, batch: Batch, step: AnalysisStep
     ) -> MemberWeights:
         return _HessianPreconditioned(root, changes)
 
@@ -194,7 +198,7 @@ class En3DPOS(_Ensemble3DVar):
     """
 
     def _formulate(
-        self, root: Array, changes: Sensitivity, batch: Batch, run: Run
+        self, root: Array, changes: Sensitivity, batch: Batch, step: AnalysisStep
     ) -> MemberWeights:
         return _ObservationSpace(root, changes)
 
@@ -232,16 +236,16 @@ class EnPSAS(_Ensemble3DVar):
     localization: Taper | None = None
 
     def _formulate(
-        self, root: Array, changes: Sensitivity, batch: Batch, run: Run
+        self, root: Array, changes: Sensitivity, batch: Batch, step: AnalysisStep
     ) -> MemberWeights:
-        if run.localizer is None:
+        if step.localizer is None:
             return _Dual(root, changes)
-        return _LocalizedDual(root, changes, batch, run.localizer)
+        return _LocalizedDual(root, changes, batch, step.localizer)
 
-    def _shrink(self, ensemble: Array, images: Array, batch: Batch, run: Run) -> None:
+    def _shrink(self, ensemble: Array, images: Array, batch: Batch, step: AnalysisStep) -> None:
         """Subtract the square-root gain times the anomalies' images, in place of (39)."""
-        if run.localizer:
-            gain = SchurGain(run.localizer, images, batch)
+        if step.localizer:
+            gain = SchurGain(step.localizer, images, batch)
             solved = gain.function(_root_gain, batch.cov.whiten(images))
             gain.update(-solved).apply(ensemble, out=ensemble)
         else:

@@ -20,13 +20,14 @@ from pyda.methods.core._square_root import spread_of
 from pyda.methods.core._window import Window
 from pyda.methods.ensemble._inflation import schemes
 from pyda.methods.ensemble._sampling import white_noise
-from pyda.methods.ensemble._sequential import Run
+from pyda.methods.ensemble._sequential import AnalysisStep
 from pyda.methods.var3d._method import Variational3D
 from pyda.methods.variational._background import Background, Term, covariance_of
 from pyda.methods.variational._cost import Iterate
-from pyda.methods.variational._formulations import Persistent
+from pyda.methods.variational._incremental import Persistent
 from pyda.optimize._conjugate_gradients import conjugate_gradients
 from pyda.problem import Gaussian, Prior
+from pyda.problem._innovations import Departure
 from pyda.problem._observations import Batch
 
 # Up to these sizes H B is formed, which gives a direct solve and the exact spread.
@@ -35,8 +36,8 @@ _MOST_IN_CROSS = 40_000_000
 _ANOMALY_TOLERANCE = 1e-6
 
 
-class _StaticRun(Run):
-    static: Term
+class _StaticStep(AnalysisStep):
+    static: Term  # B
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,7 +82,7 @@ class Var3D(Variational3D):
     def _check(self, window: Window, prior: Prior) -> None:
         super()._check(window, prior)
         if self.cov is not None:
-            window.covariance("cov", self.cov)
+            window.space.covariance("cov", self.cov)
         plain = all(isinstance(scheme, float) for scheme in schemes(self.inflation))
         if self._single(prior) and (self.ensemble_weight or not plain):
             raise ValueError("ensemble_weight and the inflation schemes need members")
@@ -106,77 +107,89 @@ class Var3D(Variational3D):
         return ensemble
 
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
-        run = _StaticRun(self, window, rng)
-        first = prior if window.first_prior is None else window.first_prior
+        step = _StaticStep(self, window, rng)
+        first = prior if window.context.first_prior is None else window.context.first_prior
         if self.cov is not None:
-            run.static = window.covariance("cov", self.cov)
+            step.static = window.space.covariance("cov", self.cov)
         else:
-            run.static = (
-                first.cov if isinstance(first, Gaussian) else covariance_of(first, run.localizer)
+            step.static = (
+                first.cov if isinstance(first, Gaussian) else covariance_of(first, step.localizer)
             )
         if isinstance(prior, Gaussian) and self._single(prior):
-            return self._cycle_one(prior.mean, run)
-        return self._filter(run, prior)
+            return self._cycle_one(prior.mean, step)
+        return self._filter(step, prior)
 
-    def _variance(self, ensemble: Array, sampled: Array, batch: Batch, run: Any) -> Array:
-        static = Background([(run.inflater.factor**2, run.static)])
-        tangent = Tangent(run.window, CENTRAL_TAU, central=True)
-        jacobian = tangent.jacobian(run.index, ensemble.mean(axis=0), static.spread)
+    def _variance(self, ensemble: Array, sampled: Array, batch: Batch, step: Any) -> Array:
+        static = Background([(step.factor**2, step.static)])
+        tangent = Tangent(step.window.at(batch), CENTRAL_TAU, central=True)
+        jacobian = tangent.jacobian(0, ensemble.mean(axis=0), static.spread)
         weight = self.ensemble_weight
         return (1 - weight) * _observed_variance(jacobian, static) + weight * sampled
 
-    def _update(self, ensemble: Array, predicted: Array, batch: Batch, run: Any) -> None:
-        terms = [((1 - self.ensemble_weight) * run.inflater.factor**2, run.static)]
+    def _update(self, ensemble: Array, predicted: Array, batch: Batch, step: Any) -> None:
+        terms = [((1 - self.ensemble_weight) * step.factor**2, step.static)]
         if self.ensemble_weight:
-            terms.append((self.ensemble_weight, covariance_of(ensemble, run.localizer)))
+            terms.append((self.ensemble_weight, covariance_of(ensemble, step.localizer)))
         mean, anomalies = ensemble.mean(axis=0), kernels.anomalies(ensemble)
-        analysis, gain = self._analysis(mean, Background(terms), batch, run)
-        innovations = white_noise(len(ensemble), batch.values.size, run.rng) - gain.forward(
+        analysis, gain = self._analysis(mean, Background(terms), batch, step)
+        innovations = white_noise(len(ensemble), batch.values.size, step.rng) - gain.forward(
             anomalies
         )
         ensemble += analysis - mean + gain.increment(gain.perturb(innovations, _ANOMALY_TOLERANCE))
 
     def _analysis(
-        self, mean: Array, background: Background, batch: Batch, run: Run
+        self, mean: Array, background: Background, batch: Batch, step: AnalysisStep
     ) -> tuple[Array, Persistent]:
-        instant, spread = run.window.instant(run.index, batch), background.spread
+        instant, spread = step.window.at(batch), background.spread
         tangent = Tangent(instant, CENTRAL_TAU, central=True)
 
         def jacobian(iterate: Iterate) -> Any:
             return tangent.jacobian(0, iterate.trajectory[0], spread)
 
-        if _affordable(batch.values.size, mean.size):
+        if solves_directly(batch.values.size, mean.size):
             formulation: Persistent = _Direct(background, jacobian, batch)
         else:
             formulation = Persistent(background.apply, mean.size, jacobian, batch.cov)
-        return self._minimize(instant, mean, formulation, run), formulation
+        return self._minimize(instant, mean, formulation, step), formulation
 
-    def _cycle_one(self, state: Array, run: _StaticRun) -> Estimate:
-        window, background = run.window, Background([(run.inflater.factor**2, run.static)])
+    def _cycle_one(self, state: Array, step: _StaticStep) -> Estimate:
+        window, background = step.window, Background([(step.factor**2, step.static)])
         mean = np.tile(state, (len(window), 1))
-        spread = np.tile(np.sqrt(run.static.variances), (len(window), 1))
+        spread = np.tile(np.sqrt(step.static.variances), (len(window), 1))
         tangent = Tangent(window, CENTRAL_TAU, central=True)
+        departures: list[Departure | None] = [None] * len(window)
+        conditions = [np.nan] * len(window)
         for i, batch in enumerate(window.batches):
             if i:
-                mean[i] = window.forecast(i, mean[i - 1 : i])
-            run.index, state = i, run.confine(mean[i])
+                mean[i] = window.model.forecast(i, mean[i - 1 : i])
+            state = step.confine(mean[i])
             if batch:
                 variance = _observed_variance(tangent.jacobian(i, state, spread[i]), background)
-                departure, accepted = run.screen(batch, batch.predict(state[None])[0], variance)
-                if accepted:
-                    state[:], gain = self._analysis(state.copy(), background, accepted, run)
+                innovation = batch.values - batch.predict(state[None])[0]
+                departure = step.departure(innovation, variance, batch.cov.variances)
+                if accepted := step.accepted(batch, departure):
+                    state[:], gain = self._analysis(state.copy(), background, accepted, step)
                     spread[i] = gain.spread() if isinstance(gain, _Direct) else np.nan
-                run.record(departure, batch, run.confine(state))
-        return run.estimate(mean, spread, mean[-1:].copy())
+                    conditions[i] = step.condition
+                departures[i] = departure.after(batch, step.confine(state))
+        return Estimate(
+            mean=mean,
+            spread=spread,
+            ensemble=mean[-1:].copy(),
+            departures=departures,
+            conditions=conditions,
+            analyses=step.verdicts,
+        )
 
 
-def _affordable(m: int, n: int) -> bool:
+def solves_directly(m: int, n: int) -> bool:
+    """Say whether H B is formed, for m values and n entries."""
     return m <= _MOST_VALUES and m * n <= _MOST_IN_CROSS
 
 
 def _observed_variance(jacobian: Any, background: Background) -> Array:
     """Return the diagonal of H B Hᵀ; if that is costly, a bound that is close for interpolation."""
-    if np.diff(jacobian.indptr).max() <= 1 or not _affordable(*jacobian.shape):
+    if np.diff(jacobian.indptr).max() <= 1 or not solves_directly(*jacobian.shape):
         return np.asarray((abs(jacobian) @ background.spread) ** 2)
     return np.asarray(jacobian.multiply(background.cross(jacobian)).sum(axis=1))
 

@@ -1,22 +1,26 @@
 """Classical 4D-Var, which needs the model's adjoint, and 3D-FGAT, which does without."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 from numpy.random import Generator
 
 from pyda._base import _checks
 from pyda._base._types import Array
 from pyda.methods.core._window import Window
 from pyda.methods.var4d._method import IncrementalMethod
-from pyda.methods.var4d._quasi_newton import QuasiNewtonSolver
-from pyda.methods.variational._control import ControlSolver
+from pyda.methods.variational._control import ControlSolver, Line
 from pyda.methods.variational._cost import Iterate
 from pyda.methods.variational._incremental import Derivatives, Persistence
-from pyda.methods.variational._search import Search
+from pyda.methods.variational._search import Search, Solver
 from pyda.optimize import LevenbergMarquardt
 from pyda.problem import Gaussian, Prior
+
+_MEMORY = 20
+_DISTRUST = 1e4  # the most by which the recursion is taken to understate the gain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +75,7 @@ class Var4D(_Static):
 
     def _check(self, window: Window, prior: Prior) -> None:
         super()._check(window, prior)
-        missing = [n for n in ("tangent", "adjoint") if not hasattr(window.derivatives, n)]
+        missing = [n for n in ("tangent", "adjoint") if not hasattr(window.model.derivatives, n)]
         if missing and len(window) > 1:
             raise TypeError(
                 f"Var4D needs the model's {' and '.join(missing)}. These methods need no adjoint: "
@@ -85,11 +89,11 @@ class Var4D(_Static):
         self,
         window: Window,
         solver: ControlSolver,
-        regrow: Callable[[], Iterate | None],
+        quasi_static: Callable[[], Iterate | None],
         start: Iterate,
     ) -> Search:
         if self.incremental:
-            return super()._descend(window, solver, regrow, start)
+            return super()._descend(window, solver, quasi_static, start)
         search = Search(window, self.max_iterations or 1000, self.tolerance)
         search.begin(start)
         search.descend(QuasiNewtonSolver(solver), LevenbergMarquardt())
@@ -130,7 +134,54 @@ class FGAT(_Static):
         self,
         window: Window,
         solver: ControlSolver,
-        regrow: Callable[[], Iterate | None],
+        quasi_static: Callable[[], Iterate | None],
         start: Iterate,
     ) -> Search:
         return self._outer_loops(window, solver, start)
+
+
+class QuasiNewtonSolver(Solver):
+    """Limited-memory BFGS, which needs one gradient for each step, by the adjoint alone.
+
+    The two-loop recursion (Nocedal 1980) runs in the control's own inner product, which
+    preconditions it by B; SciPy's L-BFGS would need a root of B.
+    """
+
+    def __init__(self, inner: ControlSolver) -> None:
+        self._inner, self._formulation = inner, inner.formulation
+        self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
+        self._last: tuple[Array, Array] | None = None
+
+    def __call__(self, iterate: Iterate) -> Line:
+        self._formulation.linearize(iterate)
+        control = iterate.control
+        gradient = control + self._formulation.transpose(iterate.residual[None])
+        if self._last:
+            move, change = control - self._last[0], gradient - self._last[1]
+            if (bend := self._dot(move, change)) > 0:
+                self._pairs.append((move, change, bend))
+        self._last = control, gradient
+
+        direction = self._direction(gradient)
+        descent = -self._dot(gradient, direction)
+        # The Hessian is about the identity or more, so ½|g|² bounds what is left to gain. Under
+        # precise observations that bound is mostly rounding, hence the second one.
+        unresolved = min(max(self._dot(gradient, gradient) - descent, 0.0), _DISTRUST * descent) / 2
+        return Line(self._inner, control, direction, descent, descent, unresolved)
+
+    def _direction(self, gradient: Array) -> Array:
+        direction, weights = -gradient, []
+        for move, change, bend in reversed(self._pairs):
+            weights.append(self._dot(move, direction) / bend)
+            direction = direction - weights[-1] * change
+        if self._pairs:
+            _, change, bend = self._pairs[-1]
+            direction = direction * bend / self._dot(change, change)
+        else:  # the first step is at most one prior standard deviation long
+            direction = direction / max(np.sqrt(abs(self._dot(gradient, gradient))), 1.0)
+        for (move, change, bend), weight in zip(self._pairs, reversed(weights), strict=True):
+            direction = direction + (weight - self._dot(change, direction) / bend) * move
+        return direction
+
+    def _dot(self, a: Array, b: Array) -> float:
+        return float(self._formulation.dot(a, b)[0])

@@ -13,24 +13,26 @@ from pyda._base._types import Array
 from pyda.covariance._sparse import LocalizedCovariance
 from pyda.methods.core._method import Estimate
 from pyda.methods.core._placement import Placement
-from pyda.methods.core._square_root import root_of
+from pyda.methods.core._splitting import growing
+from pyda.methods.core._square_root import SquareRootFilter, root_of
 from pyda.methods.core._window import Window
-from pyda.methods.ensemble._sampling import draw_ensemble
+from pyda.methods.ensemble._sampling import draw_ensemble, ensemble_from_root, white_noise
 from pyda.methods.ensemble._subspace import Subspace
-from pyda.methods.var4d._linear_posterior import by_perturbation, by_smoother, by_transform
 from pyda.methods.variational._background import Background, Term, covariance_of
 from pyda.methods.variational._control import ControlSolver
 from pyda.methods.variational._cost import Cost, Iterate
-from pyda.methods.variational._growing import descend_or_regrow, heads, rough_fit
 from pyda.methods.variational._incremental import Derivatives, Incremental
 from pyda.methods.variational._iterative import IterativeMethod
-from pyda.methods.variational._search import Posterior, Search
+from pyda.methods.variational._search import Posterior, Search, rough_fit
+from pyda.methods.variational._snapshots import Snapshots, posterior_of
 from pyda.problem import Gaussian, Prior
 
 # Up to this many entries, solves are taken to rounding and the posterior is found exactly.
 _SMALL = 200
 _FEW_LOOPS = 3
 _INNER_TOLERANCE = 1e-4
+# The error allowed in a posterior member, as a fraction of the spread: it adds 1% to that.
+_MEMBER_TOLERANCE = 0.15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,32 +60,35 @@ class IncrementalMethod(IterativeMethod):
         self,
         window: Window,
         solver: ControlSolver,
-        regrow: Callable[[], Iterate | None],
+        quasi_static: Callable[[], Iterate | None],
         start: Iterate,
     ) -> Search:
         search = Search(window, self.max_iterations or 30, self.tolerance)
         search.begin(start)
-        descend_or_regrow(search, solver, regrow)
+        search.descend_or_restart(solver, quasi_static)
         return search
 
     def _linear(self, window: Window, term: Term, derivatives: Derivatives) -> Incremental:
         linear = Incremental(window, Background([(1.0, term)]), derivatives)
         linear.inner_iterations = self.inner_iterations
         # A rough solve is enough when a later outer loop will mend it.
-        rough = window.size > _SMALL and (self.max_iterations or math.inf) > _FEW_LOOPS
+        rough = window.space.size > _SMALL and (self.max_iterations or math.inf) > _FEW_LOOPS
         linear.inner_tolerance = (
             _INNER_TOLERANCE * rough if self.inner_tolerance is None else self.inner_tolerance
         )
         return linear
 
-    def _regrow(self, window: Window, prior: Gaussian, rng: Generator) -> Array:
+    def _quasi_static(self, window: Window, prior: Gaussian, rng: Generator) -> Array:
         """Return the control that a growing window leads to from the background."""
         n = prior.mean.size
         control = np.zeros((2, len(window) if window.weak else 1, n))
-        for head in heads(window):
-            linear = self._linear(head, prior.cov, self._derivatives(head, prior, rng))
-            solver, known = ControlSolver(Cost(head, prior.mean), linear), control[:, : len(head)]
-            if fit := rough_fit(head, solver, solver.at(known.reshape(1, -1).copy())):
+        for beginning in growing(window):
+            linear = self._linear(beginning, prior.cov, self._derivatives(beginning, prior, rng))
+            solver, known = (
+                ControlSolver(Cost(beginning, prior.mean), linear),
+                control[:, : len(beginning)],
+            )
+            if fit := rough_fit(beginning, solver, solver.at(known.reshape(1, -1).copy())):
                 known[:] = fit.control.reshape(2, -1, n)
         return control.reshape(1, -1)
 
@@ -106,14 +111,14 @@ class IncrementalMethod(IterativeMethod):
         linear = self._linear(window, term, derivatives)
         solver = ControlSolver(cost, linear)
 
-        def regrow() -> Iterate | None:
+        def quasi_static() -> Iterate | None:
             # With a sampled B or a faulty Jacobian, a poor fit has a likelier cause.
             if derivatives.faulty or not isinstance(prior, Gaussian):
                 return None
-            return solver.at(self._regrow(window, prior, rng))
+            return solver.at(self._quasi_static(window, prior, rng))
 
         first = solver.at()
-        search = self._descend(window, solver, regrow, first)
+        search = self._descend(window, solver, quasi_static, first)
         if derivatives.faulty and search.status.success:
             search.stall("The iterations have settled, but on a faulty linearisation.")
         caution = derivatives.caution(failed=not search.status.success)
@@ -135,7 +140,7 @@ class IncrementalMethod(IterativeMethod):
         localized: bool,
     ) -> Posterior:
         """Return the linear problem's posterior: exact if that is cheap, else from any members."""
-        n, gaussian = window.size, isinstance(prior, Gaussian)
+        n, gaussian = window.space.size, isinstance(prior, Gaussian)
         if anomalies is not None and not (gaussian or localized or window.weak):
             return by_transform(linear, window, anomalies)
         if n <= _SMALL and not localized:
@@ -144,3 +149,39 @@ class IncrementalMethod(IterativeMethod):
         if anomalies is not None:
             return by_perturbation(linear, window, anomalies, rng)
         return Posterior(np.full((len(window), n), np.nan), np.zeros((1, n)))
+
+
+def by_transform(linear: Incremental, window: Window, anomalies: Array) -> Posterior:
+    """Return the ETKF of the linearly carried members, which is exact if they are the prior."""
+    states = np.array(list(linear.propagate(anomalies)))
+    steps = zip(window.batches, linear.operators, states, strict=True)
+    predicted = [b.values + h.forward(rows) if b and h else rows[:, :0] for b, h, rows in steps]
+    return Snapshots(window, states, predicted).posterior()
+
+
+def by_smoother(
+    linear: Incremental, window: Window, root: Array, members: int, rng: Generator
+) -> Posterior:
+    """Return the exact posterior of the linear problem."""
+    zero = np.zeros(root.shape[1])
+    state = SquareRootFilter(zero, root, smoothing=True)
+    for i, (batch, operator) in enumerate(zip(window.batches, linear.operators, strict=True)):
+        if i:
+            carried = linear.models[i].forward(state.root) if len(state.root) else state.root
+            state.predict(zero, carried, window.model_errors[i])
+        if batch and operator:
+            state.update(batch.cov.whiten(operator.forward(state.root)), 0 * batch.values)
+    return Posterior(state.smoothed_spread(), ensemble_from_root(zero, state.root, members, rng))
+
+
+def by_perturbation(
+    linear: Incremental, window: Window, anomalies: Array, rng: Generator
+) -> Posterior:
+    """Return members that each solve the linear problem with its inputs perturbed."""
+    members = len(anomalies)
+    errors = [q.root(white_noise(members, q.rank, rng)) for q in filter(None, window.model_errors)]
+    increments = np.hstack([anomalies, *errors])
+    innovations = white_noise(members, window.observed, rng) - linear.forward(increments)
+    controls = linear.perturb(innovations, _MEMBER_TOLERANCE * np.sqrt(anomalies.shape[1]))
+    states = np.array(list(linear.propagate(increments + controls[:, increments.shape[1] :])))
+    return posterior_of(states - states.mean(axis=1, keepdims=True))

@@ -53,7 +53,9 @@ class Cost:
 
     def from_initial(self, state: Array) -> Iterate:
         """Return the iterate that follows the model from `state`."""
-        return self._attempt(lambda: [(run := self.window.run(state), np.zeros_like(run))])
+        return self._attempt(
+            lambda: [(run := self.window.model.trajectory(state), np.zeros_like(run))]
+        )
 
     def at(self, trajectory: Array) -> Iterate:
         """Return the iterate at `trajectory`; under a perfect model, from its first state."""
@@ -102,12 +104,15 @@ class Cost:
     def _steer(
         self, plan: Array, planned_errors: Array, following: tuple[float, ...]
     ) -> list[tuple[Array, Array]]:
-        """Return a trajectory and its errors for each degree of `following` that stays finite."""
+        """Return a trial trajectory and its model errors for each weight in `following`.
+
+        Any on which the model fails is left out.
+        """
         weights = np.array(following)[:, None]
         states = np.repeat(plan[:, None], len(weights), axis=1)
         errors = np.zeros_like(states)
         for i in range(1, len(plan)):
-            forecast = self.window.forecast_any(i, states[i - 1])
+            forecast = self.window.model.forecast_trials(i, states[i - 1])
             alive = np.isfinite(forecast).all(axis=1)
             if not alive.all():
                 states, errors = states[:, alive], errors[:, alive]

@@ -1,16 +1,19 @@
-"""Incremental 4D-Var on any tangent linear model and its adjoint."""
+"""J in the whole state space: incremental 3D-Var and 4D-Var, on any tangent and adjoint."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyda._base._types import Array
+from pyda.covariance import Covariance
 from pyda.methods.core._differences import CENTRAL_TAU, Tangent
 from pyda.methods.core._window import Window
 from pyda.methods.variational._background import Background
+from pyda.methods.variational._control import Formulation
 from pyda.methods.variational._cost import Cost, Iterate
-from pyda.methods.variational._formulations import Preconditioned
+from pyda.optimize._conjugate_gradients import row_products
 
 # The spread, relative to the value, assumed at later times for an entry that starts with none.
 _FALLBACK = 1e-2
@@ -39,7 +42,7 @@ class Derivatives:
 
     def model(self, i: int, state: Array, spread: Array) -> LinearMap:
         """Return the derivative of the forecast to time i, about `state`."""
-        linear = self._window.linear
+        linear = self._window.model.linear
         return LinearMap(
             lambda rows: linear("tangent", i, state, rows),
             lambda rows: linear("adjoint", i, state, rows),
@@ -66,6 +69,61 @@ class Persistence(Derivatives):
 
     def model(self, i: int, state: Array, spread: Array) -> LinearMap:
         return LinearMap(np.asarray, np.asarray)
+
+
+class Preconditioned(Formulation):
+    """The control is the pair (B⁻¹δx, δx), so B is only ever applied, and needs no root.
+
+    Conjugate gradients on it make the same iterates as on B^(-½) δx (Derber and Rosati 1989).
+    """
+
+    def __init__(self, covariance: Callable[[Array], Array], n: int) -> None:
+        self._covariance, self._n, self.size = covariance, n, 2 * n
+
+    def dot(self, a: Array, b: Array) -> Array:
+        return row_products(a[:, : self._n], b[:, self._n :])
+
+    def increment(self, controls: Array) -> Array:
+        return controls[:, self._n :]
+
+    def observe(self, controls: Array) -> Array:
+        return self.forward(controls[:, self._n :])
+
+    def transpose(self, misfits: Array) -> Array:
+        gradients = self.backward(misfits)
+        return np.hstack([gradients, self._covariance(gradients)])
+
+    @abstractmethod
+    def forward(self, increments: Array) -> Array:
+        """Return the whitened misfits' changes for each δx."""
+
+    @abstractmethod
+    def backward(self, misfits: Array) -> Array:
+        """Return the transpose of `forward`, applied to each row."""
+
+
+class Persistent(Preconditioned):
+    """An increment at one time, seen through the operators' Jacobians."""
+
+    def __init__(
+        self,
+        covariance: Callable[[Array], Array],
+        n: int,
+        jacobian: Callable[[Iterate], Any],
+        errors: Covariance,
+    ) -> None:
+        super().__init__(covariance, n)
+        self._jacobian, self._errors = jacobian, errors
+
+    def linearize(self, iterate: Iterate) -> None:
+        self.matrix = self._jacobian(iterate)
+        self._transposed = self.matrix.T
+
+    def forward(self, increments: Array) -> Array:
+        return self._errors._whiten((self.matrix @ increments.T).T)
+
+    def backward(self, misfits: Array) -> Array:
+        return np.asarray((self._transposed @ self._errors._whiten_transpose(misfits).T).T)
 
 
 class Incremental(Preconditioned):

@@ -8,7 +8,8 @@ from pyda import kernels
 from pyda._base import _checks
 from pyda._base._types import Array
 from pyda.covariance._composite import scaled
-from pyda.methods.core._method import Estimate, Method, Outcome
+from pyda.methods.core._method import Estimate, Method, Verdict
+from pyda.methods.core._splitting import by_length
 from pyda.methods.core._window import Window
 from pyda.methods.filters._ensemble_kalman import EnKF
 from pyda.methods.variational._cost import Cost, Iterate
@@ -36,11 +37,11 @@ class IterativeMethod(Method):
         _checks.number("tolerance", self.tolerance, minimum=0)
 
     def _split(self, window: Window) -> list[Window]:
-        return window.split(self.window)
+        return by_length(window, self.window)
 
-    def _recovered(self, outcome: Outcome) -> bool:
+    def _recovered(self, verdict: Verdict) -> bool:
         # The innovations are those of a first guess, which the iterations may have mended.
-        return not outcome.doubtful
+        return not verdict.doubtful
 
     def _require_perfect_model(self, window: Window) -> None:
         if window.weak:
@@ -75,6 +76,6 @@ class IterativeMethod(Method):
         return replace(
             free,
             mean=search.point.trajectory,
-            outcome=Outcome(cost=search.point.cost),
+            verdict=Verdict(cost=search.point.cost),
             analyses=None,
         )

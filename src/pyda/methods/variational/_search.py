@@ -1,18 +1,19 @@
-"""One minimisation of J: what its solver must offer, and its books."""
+"""One minimisation of J: the outer loop on a solver's linearisations, and the verdict."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 from pyda._base._calls import ModelError
 from pyda._base._status import Iteration, Status
 from pyda._base._types import Array
-from pyda.methods.core._method import Estimate, Outcome
+from pyda.methods.core._method import Estimate, Verdict
 from pyda.methods.core._window import Window
 from pyda.methods.variational._cost import Iterate
-from pyda.optimize import Linearization, Quadratic, Rule, Step, minimize
+from pyda.optimize import LevenbergMarquardt, Linearization, Quadratic, Rule, Step, minimize
 from pyda.optimize._loop import MAX_TRIALS
 from pyda.optimize._messages import out_of_iterations
 from pyda.problem._innovations import Departure
@@ -21,6 +22,11 @@ from pyda.problem._innovations import Departure
 # each observed value. Within it, a step that fails shows the error of the finite differences.
 _STALL_TOLERANCE = 0.02
 _STALL_TOLERANCE_PER_VALUE = 5e-5
+# From a start in the right basin, J is plausible well within this many iterations.
+_PATIENCE = 8
+# Each window of quasi-static 4D-Var gets a few rough iterations.
+_ROUGH_ITERATIONS = 4
+_ROUGH_TOLERANCE_PER_VALUE = 0.01
 
 
 class Posterior(NamedTuple):
@@ -67,7 +73,7 @@ class DenseLinearization(Quadratic):
 
 
 class Search:
-    """The books of one window's minimisation: the best iterate, the history and the verdict."""
+    """One window's minimisation, which holds the best iterate, the history and the status."""
 
     point: Iterate
 
@@ -81,10 +87,6 @@ class Search:
     @property
     def iterations_left(self) -> int:
         return self._max_iterations - len(self._history)
-
-    @property
-    def implausible(self) -> bool:
-        return _implausible(self.point.cost, self.window.observed)
 
     def begin(self, start: Iterate) -> None:
         """Start from `start`, or raise the failure that makes it unusable."""
@@ -138,6 +140,26 @@ class Search:
             self.status = Status.SAMPLING_FLOOR
             self._message = "Stopped where sampling error hides any further decrease of J."
 
+    def descend_or_restart(
+        self, solver: Solver, quasi_static: Callable[[], Iterate | None]
+    ) -> None:
+        """Descend; if J stays implausibly high, go on from `quasi_static()` if that is lower.
+
+        Quasi-static 4D-Var (Pires, Vautard and Talagrand 1996) fits ever longer beginnings of the
+        window. A short one has a single minimum, which moves little as observations are added.
+        """
+        rule = LevenbergMarquardt()
+        self.descend(solver, rule, at_most=_PATIENCE)
+        unfinished = self.status is Status.MAX_ITERATIONS
+        implausible = _implausible(self.point.cost, self.window.observed)
+        if implausible and self.iterations_left > 1 and len(self.window) > 2:
+            start = quasi_static()
+            if start and start.cost < self.point.cost - 1:
+                self.jump(start)
+                rule, unfinished = LevenbergMarquardt(), True
+        if unfinished:
+            self.descend(solver, rule)
+
     def step_once(self, solver: Solver) -> None:
         """Take the undamped step, for a method that solves one linear problem."""
         model = solver(self.point)
@@ -159,15 +181,15 @@ class Search:
         """End a method that has used its iterations without converging."""
         self.status, self._message = Status.MAX_ITERATIONS, out_of_iterations()
 
-    def outcome(self, caution: str = "") -> Outcome:
+    def verdict(self, caution: str = "") -> Verdict:
         """Return the verdict on the best iterate."""
-        outcome = Outcome(
+        verdict = Verdict(
             status=self.status,
             message=self._message,
             cost=self.point.cost,
             history=tuple(self._history),
         )
-        return judged(outcome, self.window, caution)
+        return judged(verdict, self.window, caution)
 
     def estimate(
         self, posterior: Posterior, departures: list[Departure | None], caution: str = ""
@@ -178,13 +200,24 @@ class Search:
             spread=posterior.spread,
             ensemble=self.point.trajectory[-1] + posterior.anomalies,
             departures=departures,
-            outcome=self.outcome(caution),
+            verdict=self.verdict(caution),
         )
 
     def _record(self, record: Iteration, point: Iterate) -> None:
         self._history.append(replace(record, iteration=len(self._history) + 1))
-        if self.window.on_iteration:
-            self.window.on_iteration(self._history[-1], point.trajectory.copy())
+        if self.window.context.on_iteration:
+            self.window.context.on_iteration(self._history[-1], point.trajectory.copy())
+
+
+def rough_fit(window: Window, solver: Solver, start: Iterate) -> Iterate | None:
+    """Return an iterate near the minimum, or None if the model fails on the way."""
+    if math.isfinite(start.cost):
+        with suppress(ModelError):
+            tolerance, rule = _ROUGH_TOLERANCE_PER_VALUE * window.observed, LevenbergMarquardt()
+            return minimize(
+                solver, start, rule, max_iterations=_ROUGH_ITERATIONS, tolerance=tolerance
+            ).point
+    return None
 
 
 def _implausible(cost: float, count: int) -> bool:
@@ -192,13 +225,13 @@ def _implausible(cost: float, count: int) -> bool:
     return 2 * cost > count + 5 * math.sqrt(2 * count) + 10
 
 
-def judged(outcome: Outcome, window: Window, caution: str = "") -> Outcome:
-    """Return the outcome of a window, with a word on a fit that is too poor, and any `caution`."""
-    doubtful, doubt = _implausible(outcome.cost or 0.0, window.observed), ""
-    if doubtful and outcome.status.success:
+def judged(verdict: Verdict, window: Window, caution: str = "") -> Verdict:
+    """Return the verdict on a window, with a word on a fit that is too poor, and any `caution`."""
+    doubtful, doubt = _implausible(verdict.cost or 0.0, window.observed), ""
+    if doubtful and verdict.status.success:
         doubt = (
-            f"But J is {outcome.cost:.4g}, where about {window.observed / 2:g} is expected: this "
+            f"But J is {verdict.cost:.4g}, where about {window.observed / 2:g} is expected: this "
             "may be a local minimum, or the stated errors are too small."
         )
-    message = " ".join(filter(None, [outcome.message, doubt, caution]))
-    return replace(outcome, message=message, doubtful=doubtful, time=window.times[-1])
+    message = " ".join(filter(None, [verdict.message, doubt, caution]))
+    return replace(verdict, message=message, doubtful=doubtful, time=window.times[-1])

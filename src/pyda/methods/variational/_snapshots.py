@@ -26,7 +26,7 @@ class Snapshots:
         states = np.empty((len(window), *ensemble.shape))
         states[0] = ensemble
         for i in range(1, len(window)):
-            states[i] = window.forecast(i, states[i - 1])
+            states[i] = window.model.forecast(i, states[i - 1])
         batches = zip(window.batches, states, strict=True)
         return cls(
             window, states, [batch.predict(x) if batch else x[:, :0] for batch, x in batches]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyda._base._extras import require
-from pyda.io._gridded._chunked._boxes import STATISTICS, Outcome, Tally, piece
+from pyda.io._gridded._chunked._boxes import STATISTICS, AnalyzedBox, Tally, piece
 from pyda.io._gridded._chunked._job import ChunkedJob
 from pyda.io._gridded._chunked._tiles import Tile
 from pyda.io._gridded._fields import _datasets
@@ -66,12 +66,12 @@ class ChunkedAnalysis(Analysis):
             ]
             statistics = _File(stack, self.statistics, drafts[-1], "NETCDF4", derived, job)
 
-            def write(tile: Tile, outcome: Outcome) -> None:
+            def write(tile: Tile, box: AnalyzedBox) -> None:
                 name = tile.field.name
                 for file, own in zip(files, members, strict=True):
-                    file.put(name, tile, piece(outcome, own, tile.shape))
+                    file.put(name, tile, piece(box, own, tile.shape))
                 for kind in STATISTICS:
-                    statistics.put(f"{name}_{kind}", tile, piece(outcome, kind, tile.shape)[None])
+                    statistics.put(f"{name}_{kind}", tile, piece(box, kind, tile.shape)[None])
 
             tallies = job.run(write)
             for field in job.layout.fields:

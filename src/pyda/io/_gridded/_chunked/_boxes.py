@@ -130,7 +130,7 @@ class Tally(NamedTuple):
     highest: Array
 
 
-class Outcome(NamedTuple):
+class AnalyzedBox(NamedTuple):
     """An analysed box."""
 
     states: States
@@ -138,18 +138,18 @@ class Outcome(NamedTuple):
     tally: Tally
 
 
-def outcome(stored: States, analysis: States, asked: Indices) -> Outcome:
+def analyzed(stored: States, analysis: States, asked: Indices) -> AnalyzedBox:
     """Return a box's analysis, in which what counted as land is as it was, and its statistics."""
     mean, spread = kernels.moments(analysis)
     statistics = np.array([mean, spread, mean - kernels.moments(stored)[0]])
     if (land := np.isnan(mean)).any():
         analysis = np.where(land, stored, analysis)
     extremes = np.fmin.reduce(analysis, axis=1), np.fmax.reduce(analysis, axis=1)
-    return Outcome(analysis, statistics, Tally(mean[asked], *extremes))
+    return AnalyzedBox(analysis, statistics, Tally(mean[asked], *extremes))
 
 
-def piece(outcome: Outcome, which: slice | str, shape: tuple[int, ...]) -> States:
+def piece(box: AnalyzedBox, which: slice | str, shape: tuple[int, ...]) -> States:
     """Return some members of an analysed box, or a statistic of it, in the box's shape."""
     if isinstance(which, str):
-        return np.reshape(outcome.statistics[STATISTICS.index(which)], shape)
-    return outcome.states[which].reshape(-1, *shape)
+        return np.reshape(box.statistics[STATISTICS.index(which)], shape)
+    return box.states[which].reshape(-1, *shape)

@@ -11,14 +11,14 @@ import numpy as np
 
 from pyda._base._memory import require_memory
 from pyda._base._types import Array, Indices, Seed
-from pyda._chunked._entries import Entries, batch_of
+from pyda._chunked._entries import Entries
 from pyda._chunked._graph import Chunks, Graph, block, cluster
 from pyda._chunked._observe import groups
 from pyda._chunked._places import LazyLocations
 from pyda._chunked._stream import stream
-from pyda._driver import _assimilate
+from pyda._driver._analyze import analyze
 from pyda.io._gridded._chunked import _boxes
-from pyda.io._gridded._chunked._boxes import STATISTICS, Outcome, Tally
+from pyda.io._gridded._chunked._boxes import STATISTICS, AnalyzedBox, Tally
 from pyda.io._gridded._chunked._tiles import Tile, Tiling
 from pyda.io._gridded._fields import _datasets, _marks, _values
 from pyda.io._gridded._fields._layout import Field, Layout
@@ -26,6 +26,7 @@ from pyda.io._gridded._job import PER_ROW, Job
 from pyda.io._netcdf._opening import damaged
 from pyda.localization import Spherical
 from pyda.methods.ensemble._sequential import Sequential
+from pyda.problem._observations import Batch
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -120,8 +121,8 @@ class ChunkedJob(Job):
         return found[len(wanted) :]
 
     def _predictions(self, graph: Graph) -> list[Any]:
-        batch = batch_of(np.zeros(len(self.table)), 1.0, self.matched.operator)
-        plain = Entries(slice(0, self.layout.size), 1.0, None)
+        batch = Batch.of(np.zeros(len(self.table)), 1.0, self.matched.operator)
+        plain = Entries(slice(0, self.layout.size))
         parts = groups(graph, Chunks(self.states), plain, batch)
         return [graph.task(_boxes.observed_moments, part.predicted) for part in parts]
 
@@ -132,38 +133,35 @@ class ChunkedJob(Job):
 
     def plan(self, method: Sequential, rng: Seed) -> None:
         """Find the update from the rows in use, and set out the tasks that will apply it."""
-        method = replace(method, reject=None, bounds=self._bounds(method))
+        method = replace(self._reordered(method), reject=None)
         levels = [field.levels.values.flat[0] for field in self.layout.fields if field.levels]
         places = LazyLocations(self.tiling.recipe, Spherical(0, 0, levels[:1] or np.nan))
-        self._analysis = _assimilate.analyze(self.states, self.observation(), method, places, rng)  # type: ignore[arg-type]
+        self._analysis = analyze(self.states, self.observation(), method, places, rng)  # type: ignore[arg-type]
 
-    def _bounds(self, method: Sequential) -> Any:
-        """Return the method's bounds, with any vector in the order of the chunked state."""
-        bounds = Entries.of(method, self.layout.size).bounds
-        if bounds is None or not any(bound.ndim for bound in bounds):
-            return bounds
-        order = np.argsort(self.tiling.place(np.arange(self.layout.size)))
-        return tuple(bound[order] if bound.ndim else bound for bound in bounds)
+    def _reordered(self, method: Sequential) -> Sequential:
+        """Return the method, with any vector of bounds in the order of the chunked state."""
+        entries = Entries.of(method, self.layout.size)
+        if any(np.ndim(bound) for bound in entries.method.bounds or ()):  # type: ignore[arg-type]
+            entries = entries[np.argsort(self.tiling.place(np.arange(self.layout.size)))]
+        return entries.method
 
-    def _outcomes(self) -> tuple[Graph, list[Any]]:
+    def _tasks(self) -> tuple[Graph, list[Any]]:
         graph, arrays = Graph(self._stored, self._analysis), (self._stored, self._analysis)
         return graph, [
-            graph.task(_boxes.outcome, *(block(array, 0, k) for array in arrays), asked)
+            graph.task(_boxes.analyzed, *(block(array, 0, k) for array in arrays), asked)
             for k, asked in enumerate(self._asked)
         ]
 
     def lazy_fields(self) -> tuple[list[xr.Dataset], xr.Dataset]:
         """Return the analysed parts and their statistics, as Datasets of Dask arrays."""
-        graph, outcomes = self._outcomes()
-        base = graph.delayed(outcomes[:1])
+        graph, boxes = self._tasks()
+        base = graph.delayed(boxes[:1])
 
         def lazy(field: Field, which: slice | str) -> Any:
             members = () if isinstance(which, str) else ((which.stop - which.start,),)
             arguments = {
-                (0,) * len(members) + tile.index: (outcome, which, tile.shape)
-                for tile, outcome in self.of(
-                    field, list(zip(self.tiling.tiles, outcomes, strict=True))
-                )
+                (0,) * len(members) + tile.index: (box, which, tile.shape)
+                for tile, box in self.of(field, list(zip(self.tiling.tiles, boxes, strict=True)))
             }
             chunks = (*members, *self.tiling.lengths[field.name].values())
             dtype = self.layout.dtype if members else np.float64
@@ -182,19 +180,19 @@ class ChunkedJob(Job):
             layout, STATISTICS, statistic
         )
 
-    def run(self, write: Callable[[Tile, Outcome], None] | None = None) -> list[Tally]:
+    def run(self, write: Callable[[Tile, AnalyzedBox], None] | None = None) -> list[Tally]:
         """Analyse every box, and hand each to `write` in this process as it is finished."""
-        graph, outcomes = self._outcomes()
+        graph, boxes = self._tasks()
         if write is None:
-            return graph.compute([graph.task(_tally, outcome) for outcome in outcomes])
+            return graph.compute([graph.task(_tally, box) for box in boxes])
         tallies = {}
 
-        def take(index: int, outcome: Outcome) -> None:
-            write(self.tiling.tiles[index], outcome)
-            tallies[index] = outcome.tally
+        def take(index: int, box: AnalyzedBox) -> None:
+            write(self.tiling.tiles[index], box)
+            tallies[index] = box.tally
 
-        stream(graph, outcomes, take)
-        return [tallies[index] for index in range(len(outcomes))]
+        stream(graph, boxes, take)
+        return [tallies[index] for index in range(len(boxes))]
 
     def at_observations(self, tallies: list[Tally]) -> Array:
         """Return the analysis's mean at each row of the table."""
@@ -205,5 +203,5 @@ class ChunkedJob(Job):
         return np.asarray(csr_array(narrow, shape=(len(self.table), mean.size)) @ mean)
 
 
-def _tally(outcome: Outcome) -> Tally:
-    return outcome.tally
+def _tally(box: AnalyzedBox) -> Tally:
+    return box.tally

@@ -1,0 +1,82 @@
+"""`analyze`: one analysis, inside someone else's forecast loop."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pyda import kernels
+from pyda._base._types import Seed
+from pyda._chunked import dask_array
+from pyda._driver import _arguments
+from pyda.localization import Locations
+from pyda.methods.core._method import Method
+from pyda.methods.core._window import StateSpace, Window
+from pyda.problem import as_ensemble, as_observations
+from pyda.problem._land import Land
+from pyda.problem._observations import Observation, check_locations, gather
+
+
+def analyze(
+    ensemble: ArrayLike,
+    observation: Observation | Iterable[Observation],
+    method: Method,
+    locations: Locations | None = None,
+    rng: Seed = None,
+) -> Any:
+    """Return the ensemble updated by the observations of one time.
+
+    Parameters
+    ----------
+    ensemble : array_like, shape (members, n)
+        The forecast. It is not changed. Entries that are NaN in every member pass through, and
+        values that depend on them are dropped. A Dask array, or a DataArray that holds one, is
+        never gathered: its observed chunks are read now, and the result is a lazy Dask array.
+    observation : Observation, or several made at one time
+    method : Method
+        For instance ``pyda.ETKF()``. An iterative one warns if it does not converge.
+    locations : Cartesian or Spherical, optional
+        Where the state's entries lie, for localization.
+    rng : int or numpy.random.Generator, optional
+        In a loop of your own pass one Generator, since a seed repeats its draws in every call.
+
+    Returns
+    -------
+    ndarray, shape (members, n)
+        float32 if the forecast was. A copy of the forecast if every value is missing.
+
+    Examples
+    --------
+    >>> import pyda
+    >>> forecast = [[-1.0, 9.0], [0.0, 10.0], [1.0, 11.0]]
+    >>> seen = pyda.Observation(values=[4.0], cov=1.0, operator=[0])
+    >>> pyda.analyze(forecast, seen, pyda.ETKF()).mean(axis=0).round(6)
+    array([ 2., 12.])
+    """
+    _arguments.check_method(method)
+    rng = _arguments.own_stream(rng)
+    if (lazy := dask_array(ensemble)) is not None:
+        from pyda._chunked import _analyze, _graph
+
+        chunks = _graph.Chunks(lazy)
+        observations = as_observations("observation", observation, chunks.n)
+        batch = gather(_arguments.one_time(observations), observations)
+        with kernels.serial_blas():
+            return _analyze.analyze(chunks, batch, method, locations, rng)
+    given = as_ensemble("ensemble", ensemble)
+    observations = as_observations("observation", observation, given.shape[1])
+    time = _arguments.one_time(observations)
+    forecast, n = given if method._takes_float32 else np.asarray(given, float), given.shape[1]
+    check_locations(locations, n, "entries in the state")
+    if land := Land.of(forecast):
+        forecast, locations = land.remove(forecast), land.locations(locations)
+        observations = tuple(map(land.observation, observations))
+    space = StateSpace(n, locations, land.kept if land else None)
+    window = Window.of_one_time(gather(time, observations), space)
+    method._check(window, forecast)
+    if not window.observed:
+        return given.copy()
+    with kernels.serial_blas():
+        analysis = np.asarray(method._analyze(window, forecast, rng), dtype=given.dtype)
+    return land.restore(analysis) if land else analysis

@@ -1,0 +1,69 @@
+"""Where a run's windows are gathered as they are solved."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.random import Generator
+
+from pyda._base._types import Array
+from pyda.methods.core._method import Verdict
+from pyda.problem._innovations import Departure, Innovations, summarize
+
+
+@dataclass
+class Position:
+    """All that the next window needs: with this, a run goes on as if it had never stopped."""
+
+    rng: Generator
+    windows: int = 0
+    runs: float = 0.0
+    mean: Array | None = None
+    ensemble: Array | None = None
+    memory: dict[str, Array] = field(default_factory=dict)
+    failures: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Segment:
+    """What one window adds to the result. Its arrays have a row for each time that it adds."""
+
+    mean: Array
+    spread: Array
+    conditions: list[float]
+    verdicts: list[Verdict]
+    departures: list[Departure | None] = field(default_factory=list)
+    dropped: list[int] = field(default_factory=list)
+    ensembles: list[Array | None] = field(default_factory=list)
+
+    def innovations(self) -> Innovations:
+        """Return the statistics of the departures."""
+        return summarize(self.departures, self.dropped)
+
+
+class Store:
+    """Keeps the segments of a run in memory."""
+
+    def __init__(self) -> None:
+        self._segments: list[Segment] = []
+
+    def resume(self, start: Position) -> Position:
+        """Return where the run stands: at `start`, unless some of it is stored."""
+        return start
+
+    def add(self, segment: Segment, position: Position, *, last: bool) -> None:  # noqa: ARG002
+        """Keep a segment, after which the run stands at `position`."""
+        self._segments.append(segment)
+
+    def total(self) -> tuple[Segment, Innovations]:
+        """Return all the segments joined, and their statistics."""
+        segments = self._segments
+        whole = Segment(
+            mean=np.concatenate([segment.mean for segment in segments]),
+            spread=np.concatenate([segment.spread for segment in segments]),
+            conditions=[item for segment in segments for item in segment.conditions],
+            verdicts=[item for segment in segments for item in segment.verdicts],
+            departures=[item for segment in segments for item in segment.departures],
+            dropped=[item for segment in segments for item in segment.dropped],
+            ensembles=[item for segment in segments for item in segment.ensembles],
+        )
+        return whole, whole.innovations()

@@ -1,0 +1,86 @@
+"""Every run of the model goes through here, to be checked and counted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyda._base._calls import ModelError, call_on_batch, require_finite
+from pyda._base._types import EPSILON, Array
+
+
+@dataclass
+class Usage:
+    """The model's work so far, over all the windows."""
+
+    intervals: int = 0  # summed over the states that were run
+    last_batch: int = 0  # the number of states in the latest forecast
+
+
+@dataclass
+class Runner:
+    """The model on the `times` of one window. Interval i ends at time i."""
+
+    times: list[float]
+    function: Any = None
+    derivatives: Any = None  # what may have a `tangent` and an `adjoint`
+    on_forecast: Callable[[float], None] | None = None
+    usage: Usage = field(default_factory=Usage)
+    precision: float = field(default=EPSILON, init=False)  # of the latest forecast's numbers
+
+    def forecast(self, i: int, states: Array) -> Array:
+        """Return `states`, (rows, n), moved over interval i. Raise ModelError if any row fails."""
+        return require_finite(self._advance(i, states), "model", (self.times[i - 1], self.times[i]))
+
+    def forecast_trials(self, i: int, states: Array) -> Array:
+        """Return the forecast of trial states, with NaN in rows that fail. Raise only if all do."""
+        try:
+            forecast = self._advance(i, states)
+        except ModelError as error:
+            if error.states is None or not np.isfinite(error.states).all(axis=1).any():
+                self.usage.last_batch = 1  # so that no member is blamed
+                raise
+            return error.states.astype(np.float64, copy=False)
+        if not np.isfinite(forecast).all(axis=1).any():
+            self.usage.last_batch = 1
+            require_finite(forecast, "model", (self.times[i - 1], self.times[i]))
+        return forecast
+
+    def trajectory(self, state: Array) -> Array:
+        """Return the run from one initial state, shape (times, n)."""
+        trajectory = np.empty((len(self.times), state.size))
+        trajectory[0] = state
+        for i in range(1, len(trajectory)):
+            trajectory[i] = self.forecast(i, trajectory[i - 1 : i])
+        return trajectory
+
+    def linear(self, name: str, i: int, state: Array, rows: Array) -> Array:
+        """Return the model's `tangent` or `adjoint` over interval i, about `state`, of each row."""
+        span, function = (self.times[i - 1], self.times[i]), getattr(self.derivatives, name)
+        self.usage.intervals += len(rows)
+        result, _ = call_on_batch(
+            lambda batch: function(state.copy(), batch, *span),
+            rows,
+            state.size,
+            name=f"model's {name}",
+            span=span,
+            pure=getattr(self.derivatives, "_pure", False),
+        )
+        return require_finite(result, f"model's {name}", span)
+
+    def _advance(self, i: int, states: Array) -> Array:
+        span = self.times[i - 1], self.times[i]
+        self.usage.intervals += len(states)
+        self.usage.last_batch = len(states)
+        states, self.precision = call_on_batch(
+            lambda batch: self.function(batch, *span),
+            states,
+            states.shape[1],
+            name="model",
+            span=span,
+            pure=getattr(self.function, "_pure", False),
+        )
+        if self.on_forecast:
+            self.on_forecast(span[1])
+        return states
