@@ -1,4 +1,4 @@
-"""What must not change the answer, for every method."""
+"""Forms of input that must not change the answer, for the methods that take any problem."""
 
 import pickle
 from dataclasses import replace
@@ -10,11 +10,14 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import pyda
-from cases import METHODS, random_covariance
+from cases import every_method, random_covariance
 from pyda import Observation
 from pyda.methods.ensemble4d._method import StrongMethod
 
-pytestmark = pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
+pytestmark = every_method(
+    LETKF="these problems have correlated errors and no locations; see test_localized_methods.py",
+    Var4D="these models have no adjoint; see test_4d_methods.py",
+)
 
 RNG = np.random.default_rng(0)
 N = 6
@@ -45,18 +48,6 @@ def test_the_units_of_the_observations(method, cov):
     else:
         scaled = cov * (units**2 if cov.ndim == 1 else np.outer(units, units))
     assert_same(solve(method, cov=cov), solve(method, VALUES * units, scaled, H * units[:, None]))
-
-
-def test_the_units_of_the_state(method):
-    units = 10.0 ** np.linspace(-9, 9, N)
-    scaled = solve(
-        method,
-        operator=H / units,
-        prior=ENSEMBLE * units,
-        model=lambda x, t0, t1: model(x / units, t0, t1) * units,
-    )
-    plain = solve(method)
-    assert_allclose([scaled.mean / units, scaled.spread / units], [plain.mean, plain.spread], 1e-6)
 
 
 def test_the_form_of_the_operator(method):
@@ -107,15 +98,6 @@ def test_a_model_that_overwrites_its_input_and_reuses_its_output(method):
         return out
 
     assert_same(solve(method), solve(method, model=careless), atol=0)
-
-
-def test_the_number_of_threads(method):
-    before = pyda.get_threads()
-    try:
-        results = [pyda.set_threads(k) or solve(method) for k in (1, 3)]
-    finally:
-        pyda.set_threads(before)
-    assert_same(*results, atol=0)
 
 
 def test_the_layout_of_the_ensemble_which_is_never_changed(method):

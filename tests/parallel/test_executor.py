@@ -22,8 +22,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import executor_cases as models
 import pyda
-from cases import linear
-from executor_cases import EVERY_METHOD, assert_same, assert_serial, marked, problem
+from cases import EVERY_METHOD, linear
+from executor_cases import assert_same, assert_serial, marked, problem
 from pyda.cli import _workers, main
 from pyda.models import Command, per_member
 from runs_cases import TWIN, stored, written

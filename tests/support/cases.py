@@ -3,32 +3,27 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pytest
 from scipy.linalg import block_diag
 
 import pyda
 from pyda.experiments._cases import on_attractor
+from pyda.methods.core._method import Method
 
-METHODS = [
-    pyda.KalmanFilter(),
-    pyda.KalmanSmoother(),
-    pyda.EnKF(),
-    pyda.ETKF(),
-    pyda.EnKS(),
-    pyda.EnKS4DVar(),
-    pyda.Var3D(),
-    pyda.En3DVar(),
-    pyda.MLEF(),
-    pyda.En3DPOS(),
-    pyda.EnPSAS(),
-    pyda.FGAT(),
-    pyda.En4DVar(),
-    pyda.EnKF4D(),
-    pyda.IEnKS(),
-    pyda.POD4DEnKF(),
-    pyda.ISM(max_iterations=1),
-    pyda.TR4DEnKF(),
-    pyda.Local4DVar(),
-]
+_EXPORTS = [getattr(pyda, name) for name in pyda.__all__]
+KINDS = [item for item in _EXPORTS if isinstance(item, type) and issubclass(item, Method)]
+_SETTINGS = {
+    pyda.LETKF: {"localization": pyda.GaspariCohn(3)},
+    pyda.ISM: {"max_iterations": 1},  # later ones leave the Bayesian answer by design
+}
+EVERY_METHOD = [kind(**_SETTINGS.get(kind, {})) for kind in KINDS]
+
+
+def every_method(**exempt):
+    """Run a test on each exported method, but for those named with the reason for it."""
+    assert set(exempt) <= {kind.__name__ for kind in KINDS}
+    methods = [method for method in EVERY_METHOD if type(method).__name__ not in exempt]
+    return pytest.mark.parametrize("method", methods, ids=lambda method: type(method).__name__)
 
 
 def random_covariance(size, rng):

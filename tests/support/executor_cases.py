@@ -9,9 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 import pyda
-from cases import METHODS, lorenz96
-
-EVERY_METHOD = [*METHODS, pyda.Var4D(), pyda.LETKF(localization=pyda.GaspariCohn(3))]
+from cases import EVERY_METHOD, lorenz96
 
 
 def problem(model=None, members=6, n=8, cycles=3):
