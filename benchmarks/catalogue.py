@@ -149,14 +149,16 @@ KERNELS: dict[str, Callable[[int], Work]] = {
     "shallow water": shallow_water,
 }
 
-_ENSEMBLE = "EnKF ETKF EnKS En3DVar MLEF En3DPOS EnPSAS En4DVar EnKF4D POD4DEnKF Local4DVar"
-_ITERATIVE = "IEnKS EnKS4DVar ISM TR4DEnKF"
-METHODS = {
-    **{name: {} for name in ("KalmanFilter", "KalmanSmoother", "Var3D", "Var4D", "FGAT")},
-    **{name: {"members": MEMBERS} for name in _ENSEMBLE.split()},
-    **{name: {"members": MEMBERS, "max_iterations": 3} for name in _ITERATIVE.split()},
-    "LETKF": {"members": MEMBERS, "localization": pyda.GaspariCohn(10)},
-}
+
+def _settings(kind):
+    settings = {"members": MEMBERS} if kind._needs_members else {}
+    if kind.__name__ in {"EnKS4DVar", "IEnKS", "ISM", "Local4DVar", "TR4DEnKF"}:
+        settings["max_iterations"] = 3
+    return settings | ({"localization": pyda.GaspariCohn(10)} if kind is pyda.LETKF else {})
+
+
+_EXPORTS = {name: getattr(pyda, name) for name in pyda.__all__}
+METHODS = {name: _settings(kind) for name, kind in _EXPORTS.items() if hasattr(kind, "_solve")}
 
 
 def method(name: str, scale: int) -> Call:
