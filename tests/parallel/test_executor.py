@@ -118,6 +118,42 @@ def test_a_model_that_depends_on_its_batch_runs_whole(threads, model):
         assert_serial(threads, problem(model))
 
 
+class Centred(pyda.models.Lorenz96):
+    def __call__(self, states, t0, t1):
+        return super().__call__(states - states.mean(axis=0), t0, t1)
+
+
+class Forwarding:
+    def __getattr__(self, name):
+        return getattr(pyda.models.Lorenz96(8), name)
+
+    def __call__(self, states, t0, t1):
+        return Centred(8)(states, t0, t1)
+
+
+@pytest.mark.parametrize("model", [Centred(8), Forwarding()], ids=name)
+def test_a_subclass_or_wrapper_is_not_trusted_as_a_built_in_model_is(threads, model):
+    with pytest.warns(RuntimeWarning, match="another result alone than in a batch"):
+        assert_serial(threads, problem(model))
+
+
+def test_built_in_models_count_members_from_the_start_of_the_batch(executor):
+    with pytest.raises(pyda.ModelError) as caught:
+        pyda.assimilate(marked(per_member(models.naming_one), 3), pyda.ETKF(), executor=executor)
+    assert caught.value.__notes__[-1].startswith("raised by member 3,")
+
+    model, state = pyda.models.williamson(6, truncation=10)
+    case = pyda.Problem(model, [state, state, -state], [pyda.Observation(60.0, [0.0], 1.0, [0])])
+    with pytest.raises(pyda.ModelError, match=r"^member 2 of the shallow-water model has no"):
+        pyda.assimilate(case, pyda.ETKF(), executor=executor)
+
+
+def test_a_program_within_per_member_is_always_row_zero(threads):
+    script = "{ print $1 + {member} > result }"
+    model = per_member(Command(["awk", "-v", "result={output}", script, "{input}"]))
+    assert_serial(threads, problem(model, cycles=1))
+
+
 def test_a_reused_buffer_is_safe(threads, processes):
     case = problem(models.Buffered(np.empty((8, 8))), cycles=7)  # time for a second thread to wake
     assert_serial(processes, case)

@@ -76,6 +76,10 @@ def naming(states, t0, t1):
     return states
 
 
+def naming_one(state, t0, t1):
+    return naming(state[None], t0, t1)[0]
+
+
 def dying(states, t0, t1):
     os._exit(1)
 

@@ -1,5 +1,6 @@
 """Calls to the user's models and operators: protected going in, checked coming out."""
 
+import weakref
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, Self
@@ -40,7 +41,15 @@ class ModelError(RuntimeError):
         self.time = time
         self.states = states
         self._reasons: dict[int, str] = {}
+        self._fault = ""  # if given, the message is "member N" and then this
         self._source: int | None = None  # the id of the model whose results `states` holds
+
+    @classmethod
+    def _of_member(cls, member: int, fault: str, time: float) -> Self:
+        """Return the error of one row, which can be worded again for another row number."""
+        error = cls(f"member {member} {fault}", member, time)
+        error._fault = fault
+        return error
 
     @classmethod
     def _of_members(
@@ -66,8 +75,16 @@ class Share:
 
     def __init__(self, first: int) -> None:
         self.first = first  # the row of the batch at which it starts
+        self.results: list[weakref.ref[NDArray[Any]]] = []
         self._stops: list[Callable[[], None]] = []
         self._stopped = False
+
+    def watch(self, result: Any) -> None:
+        """Refer weakly to the array that holds a result, to see if the model keeps it for reuse."""
+        while isinstance(getattr(result, "base", None), np.ndarray):
+            result = result.base
+        if isinstance(result, np.ndarray):
+            self.results.append(weakref.ref(result))
 
     def on_stop(self, stop: Callable[[], None]) -> None:
         """Have `stop` called if the task is abandoned, or has been."""

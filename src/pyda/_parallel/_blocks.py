@@ -1,13 +1,11 @@
-"""Some rows of a batch as one task: running them on a worker, and joining what comes back."""
+"""Blocks of a batch's rows: running one as a task on a worker, and joining their results."""
 
 import os
 import re
 import threading
 import uuid
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,15 +18,13 @@ from pyda._parallel._parcel import Parcel
 from pyda._parallel._tasks import Raised
 from pyda.kernels._arrays import result_type
 from pyda.kernels._threads import one_thread
-from pyda.models import ShallowWater
-from pyda.models._per_member import PerMember
 
 _HOST = uuid.uuid4().hex  # with the process id, which a fork changes, it names an address space
 
 
 @dataclass
-class Outcome:
-    """What became of a block. It has neither `values` nor `raised` if its result was malformed."""
+class BlockResult:
+    """A block's `values`, or what it `raised`; neither if the model returned the wrong shape."""
 
     values: NDArray[Any] | None = None
     raised: Raised | None = None
@@ -38,7 +34,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Call:
-    """A call of the model, or of its "tangent" or "adjoint" about a `state`, but for the rows."""
+    """What to run on each block: the "model", or its "tangent" or "adjoint" about a `state`."""
 
     name: str
     span: tuple[float, float]
@@ -52,64 +48,46 @@ class Call:
 
 
 class Block:
-    """A task. It is no dataclass or tuple, which Dask would take apart."""
+    """Some rows and the call to make on them. Dask would take a dataclass or a tuple apart."""
 
     def __init__(self, parcel: Parcel, call: Call, rows: Array, first: int) -> None:
-        self.parcel, self.call, self.rows, self.first = parcel, call, rows, first
+        self.parcel, self.call, self.rows = parcel, call, rows
         self.share = Share(first)
-        self._errors = {k: "warn" if v in {"call", "log"} else v for k, v in np.geterr().items()}
+        self.errors = {k: "warn" if v in {"call", "log"} else v for k, v in np.geterr().items()}
         self._identity = uuid.uuid4().hex  # so that no executor takes two tasks for the same
 
-    def run(self) -> Outcome | None:
-        """Run the rows on one thread. Return None if this worker has yet to be sent the model."""
-        try:
-            with self.parcel.opened() as model:
-                return None if model is None else self._run(model)
-        except Exception as error:  # noqa: BLE001 - no fault of a member
-            failure = error if isinstance(error, CannotRunError) else CannotRunError(str(error))
-            return Outcome(raised=Raised(failure))
 
-    def _run(self, model: Any) -> Outcome:
-        outcome, given = Outcome(thread=threading.get_ident()), self.rows.copy()
-        owners: list[weakref.ref[NDArray[Any]]] = []
-        if type(model) is PerMember:
-            model = PerMember(partial(_watched, owners, model.function))
-            self.share.first = 0  # its function sees batches of one in any case
-        token = current_share.set(self.share)
-        try:
-            with one_thread(), np.errstate(**self._errors):  # type: ignore[arg-type]
-                outcome.values = _own(_watched(owners, self.call.on, model, given), given.shape)
-        except (Exception, SystemExit) as error:  # noqa: BLE001 - the caller raises it
-            outcome.raised = Raised(error)
-            if type(model) is PerMember and (notes := getattr(error, "__notes__", None)):
-                notes[-1] = re.sub(r"(?<=^raised by member )\d+", self._in_batch, notes[-1])
-        finally:
-            current_share.reset(token)
-        for owner in (reference() for reference in owners):
-            if owner is not None and owner is not given:
-                outcome.buffer = _HOST, os.getpid(), owner.ctypes.data
-        return outcome
-
-    def _in_batch(self, row: re.Match[str]) -> str:
-        return str(self.first + int(row[0]))
+def run_block(block: Block) -> BlockResult | None:
+    """Run a block on one thread. Return None if this worker has yet to be sent the model."""
+    try:
+        with block.parcel.opened() as model:
+            return None if model is None else _run(block, model)
+    except Exception as error:  # noqa: BLE001 - no fault of a member
+        failure = error if isinstance(error, CannotRunError) else CannotRunError(str(error))
+        return BlockResult(raised=Raised(failure))
 
 
-def run_block(block: Block) -> Outcome | None:
-    """Run a block. Executors show this function's name."""
-    return block.run()
-
-
-def _watched(owners: list[Any], function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function`, and keep a weak reference to the array that holds its result."""
-    owner = result = function(*arguments)
-    while isinstance(getattr(owner, "base", None), np.ndarray):
-        owner = owner.base
-    if isinstance(owner, np.ndarray):
-        owners.append(weakref.ref(owner))
+def _run(block: Block, model: Any) -> BlockResult:
+    result, given = BlockResult(thread=threading.get_ident()), block.rows.copy()
+    token = current_share.set(block.share)
+    try:
+        with one_thread(), np.errstate(**block.errors):  # type: ignore[arg-type]
+            returned = block.call.on(model, given)
+            block.share.watch(returned)
+            result.values = _copied(returned, given.shape)
+            del returned  # an array that outlives this is one that the model keeps
+    except (Exception, SystemExit) as error:  # noqa: BLE001 - the caller raises it
+        result.raised = Raised(error)
+    finally:
+        current_share.reset(token)
+    for kept in (reference() for reference in block.share.results):
+        if kept is not None and kept is not given:
+            result.buffer = _HOST, os.getpid(), kept.ctypes.data
+    block.share.results.clear()
     return result
 
 
-def _own(returned: Any, shape: tuple[int, ...]) -> NDArray[Any] | None:
+def _copied(returned: Any, shape: tuple[int, ...]) -> NDArray[Any] | None:
     """Return a copy of a model's result, or None if it is not numbers in that shape."""
     try:
         values = real_array("result", returned)
@@ -119,19 +97,19 @@ def _own(returned: Any, shape: tuple[int, ...]) -> NDArray[Any] | None:
     return values.astype(result_type(returned)).reshape(shape) if fits else None
 
 
-def share_a_buffer(outcomes: Sequence[Outcome]) -> bool:
+def share_a_buffer(results: Sequence[BlockResult]) -> bool:
     """Say whether two threads had their results in one array, and so may have spoilt them."""
-    uses = {(outcome.buffer, outcome.thread) for outcome in outcomes if outcome.buffer}
+    uses = {(result.buffer, result.thread) for result in results if result.buffer}
     return len({buffer for buffer, _ in uses}) < len(uses)
 
 
-def joined(model: object, blocks: Sequence[slice], outcomes: Sequence[Outcome]) -> NDArray[Any]:
+def joined(model: object, blocks: Sequence[slice], results: Sequence[BlockResult]) -> NDArray[Any]:
     """Return the batch's result, or raise what the model would have raised for the whole batch."""
     errors, parts = [], []
-    for rows, outcome in zip(blocks, outcomes, strict=True):
-        if outcome.raised:
-            errors.append(_renumbered(outcome.raised.error, rows.start))
-        parts.append(getattr(errors[-1], "states", None) if outcome.raised else outcome.values)
+    for rows, result in zip(blocks, results, strict=True):
+        if result.raised:
+            errors.append(_renumbered(result.raised.error, rows.start))
+        parts.append(getattr(errors[-1], "states", None) if result.raised else result.values)
     if not errors:
         return _stacked(parts)
     error = errors[0]
@@ -140,9 +118,9 @@ def joined(model: object, blocks: Sequence[slice], outcomes: Sequence[Outcome]) 
     named = [item for item in errors if isinstance(item, ModelError) and item.member is not None]
     whole = len(named) == len(errors) and all(part is not None for part in parts)
     states = _stacked(parts) if whole else None
-    if isinstance(model, ShallowWater):  # it stops at the first step in which any member fails
+    if getattr(type(model), "_stops_at_earliest_failure", False):  # and not at the first row's
         error = min(named, key=lambda item: item.time or 0.0)
-    if error._reasons and not isinstance(model, PerMember):
+    if error._reasons:
         reasons = {row: reason for item in named for row, reason in item._reasons.items()}
         error = ModelError._of_members(model, reasons, error.time or 0.0, states)
     error.states, error._source = states, None
@@ -156,17 +134,14 @@ def _stacked(parts: Sequence[Any]) -> NDArray[Any]:
 
 def _renumbered(error: BaseException, first: int) -> BaseException:
     """Return a block's error with its members counted from the start of the batch."""
-    if isinstance(error, ModelError) and (member := error.member) is not None:
-        original, error = error, type(error).__new__(type(error))
-        vars(error).update(vars(original))
-        error.args, error.__cause__ = (_shifted(str(original), member, first),), original.__cause__
-        error.member = member + first
-        error._reasons = {
-            row + first: _shifted(text, row, first) for row, text in error._reasons.items()
-        }
-        error.__traceback__ = original.__traceback__
-    return error
-
-
-def _shifted(text: str, row: int, first: int) -> str:
-    return re.sub(rf"\bmember {row}\b", f"member {row + first}", text, count=1)
+    if not isinstance(error, ModelError) or (member := error.member) is None:
+        return error
+    if error._fault:
+        text = str(ModelError._of_member(first + member, error._fault, 0.0))
+    else:  # a user's own words, in which no field says where the number stands
+        text = re.sub(rf"\bmember {member}\b", f"member {first + member}", str(error), count=1)
+    copy = type(error).__new__(type(error))
+    vars(copy).update(vars(error))
+    copy.args, copy.__cause__, copy.member = (text,), error.__cause__, first + member
+    copy._reasons = {first + row: reason for row, reason in error._reasons.items()}
+    return copy.with_traceback(error.__traceback__)

@@ -1,4 +1,8 @@
-"""A model whose batches run on an executor, to the same bits and errors as without one."""
+"""A model whose batches run on an executor, to the same bits and errors as without one.
+
+A model's class may declare `_independent_members` (no member's forecast depends on the rest of the
+batch) and `_cheap_members` (a member takes less time than a task's overhead).
+"""
 
 import math
 import warnings
@@ -11,17 +15,13 @@ import numpy as np
 
 from pyda._base._calls import CannotRunError
 from pyda._base._types import Array
-from pyda._parallel._blocks import Block, Call, Outcome, joined, run_block, share_a_buffer
+from pyda._parallel._blocks import Block, BlockResult, Call, joined, run_block, share_a_buffer
 from pyda._parallel._parcel import Parcel
 from pyda._parallel._tasks import Prepared, Tasks
 from pyda.kernels import serial_blas
-from pyda.models import Command, Lorenz63, Lorenz96, ShallowWater
-from pyda.models._per_member import PerMember
 
 _MOST_TASKS = 1024  # for one batch; up to this many members, each is a task
-# A Lorenz member takes less time than a task's overhead, so these models get few tasks.
-_LORENZ_TASKS, _LORENZ_NUMBERS = 4, 50_000
-_INDEPENDENT = Command, Lorenz63, Lorenz96, PerMember, ShallowWater  # of the rest of the batch
+_CHEAP_TASKS, _CHEAP_NUMBERS = 4, 50_000  # the least tasks, and the numbers for each further one
 # A matrix product rounds about half its entries differently for one row than for two, so this
 # many equal numbers leave little chance of overlooking one.
 _NUMBERS_COMPARED = 32
@@ -36,7 +36,7 @@ _BUFFER_SHARED = (
 
 
 class OnExecutor:
-    """The user's model, with each batch split into tasks in a way that only its shape decides."""
+    """The user's model, with each batch split into tasks. The executor does not affect the split."""
 
     def __init__(self, model: Any, executor: Executor) -> None:
         setting = None
@@ -46,12 +46,15 @@ class OnExecutor:
         self._pure = getattr(model, "_pure", False)
         self._full, self._light = Parcel.pair(model, executor, setting)
         self._sent = False
-        doubt = 0 if type(model) in _INDEPENDENT else _NUMBERS_COMPARED
+        # Only the class's own word counts: a subclass or a wrapper may run its members otherwise.
+        declared = vars(type(model))
+        self._cheap = declared.get("_cheap_members", False)
+        doubt = 0 if declared.get("_independent_members") else _NUMBERS_COMPARED
         self._to_compare = dict.fromkeys(("model", "tangent", "adjoint"), doubt)
         self._unsplit: set[str] = set()
         self._warning = ""
         # After a failure the caller looks for the member, drops it and asks for the others again.
-        self._known: dict[tuple[object, bytes], Outcome] = {}
+        self._known: dict[tuple[object, bytes], BlockResult] = {}
 
     def __call__(self, states: Array, t0: float, t1: float) -> Any:
         return self._spread(Call("model", (t0, t1)), states)
@@ -68,7 +71,7 @@ class OnExecutor:
         return linear
 
     def warn(self) -> None:
-        """Give any warning that is due. Raised within a call, it would pass for the model's."""
+        """Issue any pending warning. During a call it could be mistaken for the model's error."""
         if message := self._warning:
             self._warning = ""
             warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -88,16 +91,16 @@ class OnExecutor:
             return call.on(self._model, rows)
         pairs = self._pairs(call.name, rows)
         blocks = self._split(rows, alone=2 * len(pairs))
-        everything = self._outcomes(call, rows, [*pairs, *blocks])  # the longest tasks go first
-        together, outcomes = everything[: len(pairs)], everything[len(pairs) :]
-        malformed = any(item.values is None and not item.raised for item in outcomes)
+        everything = self._results(call, rows, [*pairs, *blocks])  # the longest tasks go first
+        together, results = everything[: len(pairs)], everything[len(pairs) :]
+        malformed = any(item.values is None and not item.raised for item in results)
         if share_a_buffer(everything):
             return self._give_up(call, rows, _BUFFER_SHARED)
-        if malformed or not self._agree(call.name, rows, together, outcomes):
+        if malformed or not self._agree(call.name, rows, together, results):
             return self._give_up(call, rows, _BATCH_MATTERS)
-        if call.state is None and any(item.raised for item in outcomes):
-            self._remember(call, rows, blocks, outcomes)
-        return joined(self._model, blocks, outcomes)
+        if call.state is None and any(item.raised for item in results):
+            self._remember(call, rows, blocks, results)
+        return joined(self._model, blocks, results)
 
     def _give_up(self, call: Call, rows: Array, reason: str) -> Any:
         """Run this batch and all later ones whole and here, which is the serial run itself."""
@@ -109,18 +112,18 @@ class OnExecutor:
     def _split(self, rows: Array, alone: int) -> list[slice]:
         """Return the blocks of a batch, of which the first `alone` have one row each."""
         most = _MOST_TASKS
-        if type(self._model) in {Lorenz63, Lorenz96}:
-            most = min(max(_LORENZ_TASKS, rows.size // _LORENZ_NUMBERS), most)
+        if self._cheap:
+            most = min(max(_CHEAP_TASKS, rows.size // _CHEAP_NUMBERS), most)
         edges = [*range(alone), *range(alone, len(rows), math.ceil(len(rows) / most)), len(rows)]
         return [slice(*ends) for ends in pairwise(edges)]
 
     def _pairs(self, name: str, rows: Array) -> list[slice]:
-        """Return the pairs of rows to run together as well, while the model is in doubt."""
+        """Return pairs of rows to run together too, to test that members are independent."""
         count = min(math.ceil(self._to_compare[name] / (2 * rows.shape[1])), len(rows) // 2)
         return [slice(2 * k, 2 * k + 2) for k in range(count)]
 
     def _agree(
-        self, name: str, rows: Array, together: Sequence[Outcome], alone: Sequence[Outcome]
+        self, name: str, rows: Array, together: Sequence[BlockResult], alone: Sequence[BlockResult]
     ) -> bool:
         """Say whether each pair of rows came out the same together as alone."""
         for k, pair in enumerate(together):
@@ -134,15 +137,15 @@ class OnExecutor:
         return True
 
     def _remember(
-        self, call: Call, rows: Array, blocks: Sequence[slice], outcomes: Sequence[Outcome]
+        self, call: Call, rows: Array, blocks: Sequence[slice], results: Sequence[BlockResult]
     ) -> None:
         # A program is told its row, which changes when an earlier one is dropped.
-        if not any(item.raised and getattr(item.raised.error, "_reasons", 0) for item in outcomes):
-            for block, outcome in zip(blocks, outcomes, strict=True):
-                self._known[call.span, rows[block].tobytes()] = outcome
+        if not any(item.raised and getattr(item.raised.error, "_reasons", 0) for item in results):
+            for block, result in zip(blocks, results, strict=True):
+                self._known[call.span, rows[block].tobytes()] = result
 
-    def _outcomes(self, call: Call, rows: Array, blocks: Sequence[slice]) -> list[Outcome]:
-        found: dict[int, Outcome] = {}
+    def _results(self, call: Call, rows: Array, blocks: Sequence[slice]) -> list[BlockResult]:
+        found: dict[int, BlockResult] = {}
         if self._known and call.state is None:
             keys = enumerate((call.span, rows[block].tobytes()) for block in blocks)
             found = {index: self._known[key] for index, key in keys if key in self._known}
@@ -163,19 +166,19 @@ class OnExecutor:
             raise
         return [found[index] for index in range(len(blocks))]
 
-    def _gather(self, work: dict[int, Block]) -> dict[int, Outcome]:
-        outcomes = {}
+    def _gather(self, work: dict[int, Block]) -> dict[int, BlockResult]:
+        results = {}
         # A pool's threads share this process's BLAS, whose setting may be this thread's to change.
         with serial_blas(), Tasks(self._executor) as tasks:
             for index, block in work.items():
                 tasks.submit(index, run_block, block)
-            for index, outcome in tasks.results():
-                if outcome is None:  # a worker that is new to this model
+            for index, result in tasks.results():
+                if result is None:  # a worker that is new to this model
                     work[index].parcel = self._full
                     tasks.submit(index, run_block, work[index])
                     continue
-                error = outcome.raised and outcome.raised.error
+                error = result.raised and result.raised.error
                 if isinstance(error, CannotRunError | MemoryError | SystemExit):
                     raise error
-                outcomes[index] = outcome
-        return outcomes
+                results[index] = result
+        return results

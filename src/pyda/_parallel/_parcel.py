@@ -27,7 +27,7 @@ class Parcel:
 
     @classmethod
     def pair(cls, model: object, executor: Executor, setting: Setting | None) -> Sequence["Parcel"]:
-        """Return a parcel for any worker, and a light one for those that have had the first."""
+        """Return a parcel with the model, and a light one for workers that have loaded it."""
         payload, refusal = None, ""
         try:
             payload = _dumps(model, executor)

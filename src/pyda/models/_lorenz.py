@@ -97,6 +97,8 @@ class Lorenz96(_Differentiable):
 
     # The input is never changed and the result is a new array, so callers need not copy.
     _pure: ClassVar[bool] = True
+    _independent_members: ClassVar[bool] = True
+    _cheap_members: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n", integer("n", self.n, 4))
@@ -144,6 +146,8 @@ class Lorenz63(_Differentiable):
 
     n: ClassVar[int] = 3
     _pure: ClassVar[bool] = True
+    _independent_members: ClassVar[bool] = True
+    _cheap_members: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in ("sigma", "rho", "beta"):

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._base._calls import ModelError
+from pyda._base._calls import ModelError, Share, current_share
 from pyda._base._checks import real_array
 from pyda._base._types import Array
 from pyda.kernels._arrays import States, result_type
@@ -20,6 +20,7 @@ class PerMember:
     function: Callable[[Array, float, float], ArrayLike]
 
     _pure: ClassVar[bool] = True
+    _independent_members: ClassVar[bool] = True
 
     @property
     def locations(self) -> object:
@@ -33,14 +34,22 @@ class PerMember:
             raise ValueError(f"states must have shape (members, n) or (n,), not {initial.shape}")
         batch = np.atleast_2d(initial)
         final = np.empty(batch.shape, result_type(states))
+        # On an executor too, the function sees each state as row 0 of a batch of one.
+        share, alone = current_share.get() or Share(0), Share(0)
+        share.on_stop(alone.stop)
         for member, state in enumerate(batch):
+            token = current_share.set(alone)
             try:
                 returned = self.function(state.copy(), t0, t1)
             except Exception as error:
                 if isinstance(error, ModelError) and error.member is not None:
-                    error.member, error.states = member, None  # they were of a batch of one
-                error.add_note(f"raised by member {member}, between times {t0} and {t1}")
+                    error.member, error.states, error._reasons = member, None, {}
+                row = share.first + member
+                error.add_note(f"raised by member {row}, between times {t0} and {t1}")
                 raise
+            finally:
+                current_share.reset(token)
+            share.watch(returned)
             name = f"the model's result for member {member}"
             result = np.atleast_1d(real_array(name, returned))
             if result.shape != state.shape:

@@ -89,6 +89,7 @@ class Command:
     _located: tuple[str, ...] = field(init=False, repr=False)
     _sources: tuple[Path, ...] = field(init=False, repr=False)
     _pure: ClassVar[bool] = True
+    _independent_members: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._check_settings()
@@ -190,7 +191,7 @@ class Command:
         """Return one member's forecast, or the report of its failure."""
         if self.folder is not None:
             Path(self.folder).mkdir(parents=True, exist_ok=True)
-        tries, member = 0, first + row  # a report counts rows as its ModelError does
+        tries, member = 0, first + row
         while not running.stopped:
             tries, keep = tries + 1, False
             # A new folder for every try: no other call can share it, and it holds no old output.
@@ -201,7 +202,7 @@ class Command:
                     return outcome
                 if keep := tries > self.retries and not running.stopped:
                     return (
-                        f"the model failed for member {row} from time {span[0]:.12g} to "
+                        f"the model failed for member {member} from time {span[0]:.12g} to "
                         f"{span[1]:.12g}{f', {tries} times' if self.retries else ''}: "
                         f"{Path(self._located[0]).name} {outcome}. Its folder is kept: {folder}\n"
                         f"{processes.last_words(folder)}"

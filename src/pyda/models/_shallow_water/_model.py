@@ -75,6 +75,8 @@ class ShallowWater:
     """
 
     _pure: ClassVar[bool] = True
+    _independent_members: ClassVar[bool] = True
+    _stops_at_earliest_failure: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -225,21 +227,19 @@ class ShallowWater:
     def _advance(self, spectral: Coefficients, start: float, dt: float, steps: int) -> None:
         if failure := self._dynamics.advance(spectral, dt / RADIUS, steps):
             member, time = failure[0], start + failure[1] * dt
-            raise ModelError(
-                f"member {member} of the shallow-water model blew up at time {time:.12g}: "
-                f"its flow needs a step shorter than dt = {self.dt:g}, or more diffusion",
-                member,
-                time,
+            fault = (
+                f"of the shallow-water model blew up at time {time:.12g}: "
+                f"its flow needs a step shorter than dt = {self.dt:g}, or more diffusion"
             )
+            raise ModelError._of_member(member, fault, time)
 
     def _require_usable(self, batch: Array, time: float) -> None:
         good, problem = np.isfinite(batch).all(axis=1), "is not finite"
         if good.all():
             good, problem = self.mass(batch) > 0, "has no positive mean depth"
         if not good.all():
-            member = int(np.argmin(good))
-            message = f"member {member} of the shallow-water model {problem} at time {time:.12g}"
-            raise ModelError(message, member, time)
+            fault = f"of the shallow-water model {problem} at time {time:.12g}"
+            raise ModelError._of_member(int(np.argmin(good)), fault, time)
 
     def _ground(self, orography: ArrayLike | None) -> Array:
         if orography is None:
