@@ -3,18 +3,24 @@
 import logging
 import multiprocessing
 import os
+import signal
+import threading
+import time
 import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Iterator
-from concurrent.futures import CancelledError, Executor
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from multiprocessing.connection import Connection
 from typing import Any
 
 from pyda._base import _extras
-from pyda.cli._pool import Pool, follow
 from pyda.models._command._processes import _THREAD_COUNTS
 
 CONNECT_SECONDS = 5.0
+_GRACE_SECONDS = 3.0  # for a worker to end the programs that it has started
+_stopped = threading.Event()  # in a worker
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -83,13 +89,48 @@ def executor(options: Namespace) -> Iterator[Executor | None]:
         _one_thread_for_children(),
         theirs,
         ours,
-        Pool(options.workers, context, follow, (theirs,)) as pool,
+        _Pool(options.workers, context, _follow, (theirs,)) as pool,
     ):
         try:
             yield pool
         except BaseException:
             ours.close()
             raise
+
+
+class _Pool(ProcessPoolExecutor):
+    """Processes that stop working when the command closes its pipe to them, or is killed."""
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        """Schedule a call that is interrupted when the pipe closes."""
+        return super().submit(_unless_stopped, partial(fn, *args, **kwargs))
+
+
+def _unless_stopped(task: Callable[[], Any]) -> Any:
+    def interrupt(*_: object) -> None:
+        if _stopped.is_set():  # the terminal's own Ctrl-C is left to the command
+            raise KeyboardInterrupt
+
+    idle = signal.signal(signal.SIGINT, interrupt)
+    try:
+        interrupt()
+        return task()
+    finally:
+        signal.signal(signal.SIGINT, idle)
+
+
+def _follow(pipe: Connection) -> None:
+    """Make this worker stop once the other end of `pipe` is closed."""
+
+    def watch() -> None:
+        pipe.poll(None)
+        _stopped.set()
+        signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+        time.sleep(_GRACE_SECONDS)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager
@@ -108,7 +149,7 @@ def _one_thread_for_children() -> Iterator[None]:
 
 @contextmanager
 def cluster_faults(client: Any) -> Iterator[None]:
-    """Put what goes wrong on a cluster in the command's terms."""
+    """Turn Dask's errors into ones that say what the command's user can do."""
     if client is None:
         yield
         return

@@ -2,14 +2,10 @@
 
 import numpy as np
 
-from pyda._driver._assimilate import assimilate
+from pyda import ETKF, MLEF, En3DPOS, En3DVar, EnPSAS, Observation, Problem, assimilate
 from pyda.experiments._cases import on_attractor
-from pyda.experiments._papers.report import Report, panels
-from pyda.methods.filters._ensemble_kalman import ETKF
-from pyda.methods.var3d._ensemble import MLEF, En3DPOS, En3DVar, EnPSAS
+from pyda.experiments._papers.report import Report, Row, panels
 from pyda.models import Lorenz96
-from pyda.problem import Problem
-from pyda.problem._observations import Observation
 
 METHODS = {"I + C": En3DVar(), "I": MLEF(), "D + D²": En3DPOS(), "I ": EnPSAS()}
 
@@ -19,7 +15,7 @@ def equivalences(quick: bool) -> Report:
     model, rng = Lorenz96(), np.random.default_rng(0)
     ensemble = model(on_attractor(model, 0) + 0.1 * rng.standard_normal((20, 40)), 0.0, 1.0)
     figure, axes = panels(1, 2)
-    rows: list[dict[str, str | float | None]] = []
+    rows: list[Row] = []
     variances = np.logspace(1, -3, 3 if quick else 9)
     for step, ax in zip((4, 1), axes, strict=True):
         entries = np.arange(0, 40, step)

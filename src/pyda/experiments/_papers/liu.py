@@ -4,22 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyda import plot
+from pyda import En3DVar, En4DVar, Observation, StaticCovariance, Var3D, analyze, assimilate, plot
 from pyda._base._types import Array
-from pyda._driver._analyze import analyze
-from pyda._driver._assimilate import assimilate
-from pyda.covariance._static import StaticCovariance
 from pyda.experiments._cases import free_run
 from pyda.experiments._global import DAY, HOUR, area_rms, radiosondes, scattered, unstable_jet
-from pyda.experiments._papers.report import Report, panels
+from pyda.experiments._papers.report import Report, Row, panels
 from pyda.localization import SOAR, Boxcar, GaspariCohn, InverseQuadratic, Spherical
 from pyda.methods.core._method import Method
-from pyda.methods.ensemble4d._en4dvar import En4DVar
-from pyda.methods.var3d._ensemble import En3DVar
-from pyda.methods.var3d._static import Var3D
 from pyda.models import BalancedCovariance, Stations
 from pyda.problem import Gaussian, Problem
-from pyda.problem._observations import Observation
 
 MEMBERS = 36
 FAR = 6000.0  # km
@@ -39,7 +32,7 @@ def single_observation(quick: bool) -> Report:
     }
     figure, axes = panels(2, 2, width=6, height=3)
     far = model.unpack(model.locations.distance(station.locations))["h"] > FAR
-    rows: list[dict[str, str | float | None]] = []
+    rows: list[Row] = []
     for (name, (prior, method)), ax in zip(runs.items(), axes, strict=False):
         static_run = isinstance(prior, Gaussian)
         problem = Problem(model, prior, [seen], start=3 * HOUR if static_run else 0.0)
@@ -69,7 +62,7 @@ def single_observation(quick: bool) -> Report:
     )
 
 
-def _row(name: str, near: float, far: Array) -> dict[str, str | float | None]:
+def _row(name: str, near: float, far: Array) -> Row:
     return {
         "method": name,
         "increment at the observation": near,
@@ -113,9 +106,7 @@ def cycling(quick: bool) -> Report:
     }
     free = free_run(case)
     figure, axes = panels(1, 3, width=4.2)
-    rows: list[dict[str, str | float | None]] = [
-        {"method": name} for name in ["no assimilation", *results]
-    ]
+    rows: list[Row] = [{"method": name} for name in ["no assimilation", *results]]
     hours = case.problem.times / HOUR
     for variable, unit, ax in zip("uvh", ["m/s", "m/s", "m"], axes, strict=True):
         for row, mean in zip(

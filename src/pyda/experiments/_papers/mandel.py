@@ -4,16 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyda import plot
+from pyda import EnKS4DVar, GaspariCohn, Problem, Result, assimilate, plot
 from pyda._base._types import Array
-from pyda._driver._assimilate import assimilate
 from pyda.experiments._cases import free_run, mandel_61, mandel_62, mandel_63
-from pyda.experiments._papers.report import Report, panels
+from pyda.experiments._papers.report import Report, Row, panels
 from pyda.experiments._twin import Twin
-from pyda.localization import GaspariCohn
-from pyda.methods.enks4dvar._method import EnKS4DVar
-from pyda.problem import Problem
-from pyda.problem._result import Result
 
 PUBLISHED = EnKS4DVar(tau=1e-3, damping=0, first_pass=False, sampled=True)
 TABLE_1 = (20.16, 15.37, 3.73, 2.53, 0.09, 0.09)
@@ -84,9 +79,7 @@ def lorenz96(quick: bool) -> Report:
         "default, 100 members": EnKS4DVar(members=100, max_iterations=10),
     }
     figure, axes = panels(1, 2)
-    rows: list[dict[str, str | float | None]] = [
-        {"method": name} for name in ["no assimilation", *methods]
-    ]
+    rows: list[Row] = [{"method": name} for name in ["no assimilation", *methods]]
     for variance, ax in zip((0.1, 1e-3), axes, strict=True):
         cases = [mandel_62(seed, intervals, variance) for seed in seeds]
         runs = [[free_run(case) for case in cases]]
@@ -116,7 +109,7 @@ def damping(quick: bool) -> Report:
         "adapted γ": (EnKS4DVar(first_pass=False), None),
     }
     figure, (left, right) = panels(1, 2)
-    rows: list[dict[str, str | float | None]] = []
+    rows: list[Row] = []
     for name, (method, paper) in methods.items():
         result, path = iterates(mandel_63(), replace(method, members=500), 0)
         x = f"{result.mean[0, 0]:.4f}"

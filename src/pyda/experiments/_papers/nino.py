@@ -4,14 +4,12 @@ import time
 
 import numpy as np
 
+from pyda import ISM, POD4DEnKF, TR4DEnKF, assimilate
 from pyda._base._types import Array
-from pyda._driver._assimilate import assimilate
 from pyda.experiments._cases import free_run
 from pyda.experiments._global import HOUR, area_rms, unstable_jet
-from pyda.experiments._papers.report import Report, panels
+from pyda.experiments._papers.report import Report, Row, panels
 from pyda.experiments._twin import twin
-from pyda.methods.ensemble4d._reduced import ISM, POD4DEnKF
-from pyda.methods.ensemble4d._trust_region import TR4DEnKF
 from pyda.models import BalancedCovariance, half_networks
 
 KINDS = POD4DEnKF, ISM, TR4DEnKF
@@ -54,7 +52,7 @@ def tables(quick: bool) -> Report:
 
     background = errors(free_run(case))
     figure, (ax,) = panels(1, 1, width=6, height=4)
-    rows: list[dict[str, str | float | None]] = []
+    rows: list[Row] = []
     for k, kind in enumerate(KINDS):
         ratios = []
         for members in sizes:

@@ -7,6 +7,8 @@ from typing import Any
 
 from pyda._base import _extras
 
+Row = dict[str, str | float | None]
+
 
 def panels(rows: int, columns: int, width: float = 5.0, height: float = 3.4) -> tuple[Any, Any]:
     """Return a figure that needs no display, and its flat list of axes."""
@@ -20,7 +22,7 @@ class Report:
     """Rows with the same keys, where None is a value that the paper does not give."""
 
     title: str
-    rows: list[dict[str, str | float | None]]
+    rows: list[Row]
     remarks: str
     figure: Any
 

@@ -6,18 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyda import plot
-from pyda._driver._assimilate import assimilate
+from pyda import ETKF, LETKF, DivergenceWarning, EnKF, GaspariCohn, IEnKS, Var3D, assimilate, plot
 from pyda.experiments._cases import on_attractor
-from pyda.experiments._papers.report import Report, panels
+from pyda.experiments._papers.report import Report, Row, panels
 from pyda.experiments._twin import Twin, twin
-from pyda.localization import GaspariCohn
 from pyda.methods.core._method import Method
-from pyda.methods.ensemble4d._ienks import IEnKS
-from pyda.methods.filters._ensemble_kalman import ETKF, LETKF, EnKF
-from pyda.methods.var3d._static import Var3D
 from pyda.models import Lorenz63, Lorenz96
-from pyda.problem._innovations import DivergenceWarning
 
 
 def _lorenz96(seed: int, cycles: int, steps: int = 1) -> Twin:
@@ -80,7 +74,7 @@ SCORES = [
 def published(quick: bool) -> Report:
     """Scores: the published RMSE of filters and smoothers on the Lorenz models."""
     seeds, cycles = (1, 150) if quick else (3, 3000)
-    rows: list[dict[str, str | float | None]] = [
+    rows: list[Row] = [
         {
             "set-up": score.setup,
             "method": type(score.method).__name__,

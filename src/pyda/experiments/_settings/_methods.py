@@ -6,35 +6,19 @@ from typing import Any
 
 import numpy as np
 
+import pyda
+from pyda import AdaptiveInflation, AdditiveInflation, RelaxToPriorSpread
 from pyda.experiments._settings import _arrays
 from pyda.experiments._settings._inputs import Inputs
 from pyda.experiments._settings._table import Table, choose
 from pyda.localization import SOAR, Boxcar, GaspariCohn, InverseQuadratic, Taper
 from pyda.methods.core._method import Method
-from pyda.methods.enks4dvar._method import EnKS4DVar
-from pyda.methods.ensemble._inflation import (
-    AdaptiveInflation,
-    AdditiveInflation,
-    RelaxToPriorSpread,
-)
-from pyda.methods.ensemble4d._en4dvar import En4DVar
-from pyda.methods.ensemble4d._ienks import IEnKS
-from pyda.methods.ensemble4d._reduced import ISM, EnKF4D, POD4DEnKF
-from pyda.methods.ensemble4d._trust_region import TR4DEnKF
-from pyda.methods.filters._ensemble_kalman import ETKF, LETKF, EnKF, EnKS
-from pyda.methods.filters._kalman import KalmanFilter, KalmanSmoother
-from pyda.methods.var3d._ensemble import MLEF, En3DPOS, En3DVar, EnPSAS
-from pyda.methods.var3d._static import Var3D
-from pyda.methods.var4d._classical import FGAT, Var4D
-from pyda.methods.var4d._local4dvar import Local4DVar
 from pyda.problem import Problem
 
-_FILTERS = KalmanFilter, KalmanSmoother, EnKF, ETKF, LETKF, EnKS
-_AT_ONE_TIME = Var3D, En3DVar, MLEF, En3DPOS, EnPSAS
-_OVER_A_WINDOW = Var4D, FGAT, En4DVar, IEnKS, EnKS4DVar, Local4DVar
-_REDUCED = EnKF4D, POD4DEnKF, ISM, TR4DEnKF
 METHODS: dict[str, type[Method]] = {
-    kind.__name__: kind for kind in (*_FILTERS, *_AT_ONE_TIME, *_OVER_A_WINDOW, *_REDUCED)
+    name: kind
+    for name in sorted(pyda.__all__, key=str.lower)
+    if isinstance(kind := vars(pyda).get(name), type) and issubclass(kind, Method)
 }
 _TAPERS: dict[str, type[Taper]] = {
     "gaspari-cohn": GaspariCohn,
