@@ -92,6 +92,9 @@ def test_a_series_may_be_written_in_many_ways(tmp_path, table, settings):
     ("table", "settings", "message"),
     [
         ("time,a,b\n0,1,2\n1,x,2\n", WIDE, "line 3: 'x' in column 'a' is not a number"),
+        ("time,a,b\n0,1,2\n1,x,2\n", WIDE, "give missing = 'x'"),
+        ("time,a,b\n0,1,2\n1,--decimal,2\n", WIDE, "line 3: '--decimal' in column 'a'"),
+        ('time,a,b\n0,"1,234",2\n', WIDE, "decimal = ',' or decimal = '.'"),
         ("time,a,b\n0,1,2\n,1,2\n", WIDE, "line 3: 'time' has no time"),
         ("time,a,b\n0,1,2\n1,1", WIDE, "seems truncated"),
         ("time,a,b\n0,1,2\n1,0,2\n", WIDE + 'transform = "log"', "line 3: a value that is not"),

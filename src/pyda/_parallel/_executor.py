@@ -36,7 +36,7 @@ _BUFFER_SHARED = (
 
 
 class OnExecutor:
-    """The user's model, with each batch split into tasks. The executor does not affect the split."""
+    """The user's model, with each batch split into the same tasks on any executor."""
 
     def __init__(self, model: Any, executor: Executor) -> None:
         setting = None

@@ -1,12 +1,11 @@
 """Settings that stand for arrays, covariances and locations."""
 
-import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyda._base import _checks
+from pyda._base import _checks, _extras
 from pyda._base._types import Array
 from pyda.covariance import CovarianceLike
 from pyda.covariance._static import StaticCovariance
@@ -15,27 +14,48 @@ from pyda.experiments._settings._table import Table, unknown
 from pyda.io._gridded._fields._coordinates import member_dimensions
 from pyda.io._netcdf._opening import is_netcdf, open_raw
 from pyda.io._netcdf._packing import unpack
-from pyda.io._tables._decoding import COMMENT, read_utf8
+from pyda.io._tables._advice import options_as_keys
 from pyda.localization import Cartesian, Locations, Spherical
 from pyda.models import BalancedCovariance
 
+if TYPE_CHECKING:
+    from pyda.io._tables._numbers import Dialect
+
 COVARIANCE = "std", "cov", "length_scale", "height_std"
+READING = "encoding", "decimal", "missing"
 
 
 def array(table: Table, key: str, inputs: Inputs, *, members: bool = False) -> Array:
-    """Return numbers written out, or in a file. With `members`, the first axis is theirs."""
+    """Return a setting's numbers, or its file's. With `members`, each row is a member."""
     value = table.get(key)
     if not isinstance(value, str | dict):
         with table.blamed():
             return _checks.real_array(key, value)
     source = Table(f"{table.name}.{key}", {"file": value} if isinstance(value, str) else value)
-    source.allow("file", "variable", *["member_dim"] * members)
-    with source.blamed():
+    source.allow("file", "variable", *["member_dim"] * members, *READING)
+    with source.blamed(), options_as_keys():
         path = inputs.file(source.get("file", str))
         if is_netcdf(path):
-            return _netcdf(path, source, members=members)
-        source.allow("file")
-        return _checks.real_array(str(path), _npy(path) if path.suffix == ".npy" else _text(path))
+            return _netcdf(path, source.allow("file", "variable", "member_dim"), members=members)
+        if path.suffix == ".npy":
+            source.allow("file")
+            return _checks.real_array(str(path), _npy(path))
+        _extras.require("pandas", "io")
+        from pyda.io._tables._array import read_array
+
+        return read_array(path, dialect(source.allow("file", *READING)))
+
+
+def dialect(table: Table) -> "Dialect":
+    """Return the settings that say how a text file is written."""
+    from pyda.io._tables._numbers import Dialect, Missing  # which imports pandas
+
+    marks = table.get("missing", object, [])
+    marks = marks if isinstance(marks, list) else [marks]
+    if not all(type(mark) in {str, int, float} for mark in marks):
+        raise ValueError(f"missing must be numbers or texts, not {table.get('missing')!r}")
+    given = {key: table.get(key, str, None) for key in ("encoding", "decimal", "date_order")}
+    return Dialect(Missing.including(marks), **given)
 
 
 def _npy(path: Path) -> Any:
@@ -46,25 +66,8 @@ def _npy(path: Path) -> Any:
         raise ValueError(f"{path} is truncated, or is no array of numbers ({error})") from None
 
 
-def _text(path: Path) -> Array:
-    """Return rows of numbers. Between semicolons or tabs, a comma is the decimal mark."""
-    lines = read_utf8(path, None)[0].decode().replace("−", "-").splitlines()
-    text = "\n".join(re.sub(r"\s# .*", "", line) for line in lines if not COMMENT.match(line))
-    if not text.strip():
-        raise ValueError(f"{path} holds no numbers")
-    if ";" in text or ("\t" in text and "." not in text):
-        text = text.replace(",", ".").replace(";", ",")
-    rows = [line.rstrip(", \t") for line in text.splitlines() if line.strip(", \t")]
-    try:
-        return np.loadtxt(
-            rows, delimiter="," if "," in text else None, comments=None, quotechar='"', ndmin=1
-        )
-    except ValueError as error:
-        raise ValueError(f"{path} must hold only numbers, in equal rows: {error}") from None
-
-
 def _netcdf(path: Path, source: Table, *, members: bool) -> Array:
-    """Return variables one after the other; with `members`, a row for each."""
+    """Return the chosen variables joined end to end; with `members`, one row for each member."""
     with open_raw(path) as dataset:
         known = [str(name) for name, variable in dataset.data_vars.items() if variable.ndim]
         if "variable" not in source and len(known) != 1:

@@ -1,7 +1,6 @@
 """The problem that one run's settings describe, with its truth if it is a twin."""
 
 import os
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,9 @@ from pyda.covariance import as_covariance
 from pyda.experiments._settings import _arrays, _networks
 from pyda.experiments._settings._inputs import Inputs
 from pyda.experiments._settings._models import build_model, persistence, usual_start
-from pyda.experiments._settings._table import SettingError, Table
+from pyda.experiments._settings._table import Table
 from pyda.experiments._twin import simulate
+from pyda.io._tables._advice import options_as_keys
 from pyda.localization import Locations
 from pyda.models import ShallowWater
 from pyda.problem import Gaussian, Model, Prior, Problem, as_ensemble
@@ -97,22 +97,11 @@ def _measured(parts: _Parts, table: Table, prior: Prior) -> list[Observation]:
     from pyda.experiments._settings._series import series
     from pyda.experiments._settings._stations import stations
 
-    try:
+    with table.blamed(), options_as_keys():
         if not isinstance(parts.model, ShallowWater):
             return series(table, parts.inputs, _size(prior))
         state = prior.mean if isinstance(prior, Gaussian) else prior[0]
         return stations(table, parts.inputs, parts.model, state)
-    except SettingError:
-        raise
-    except (ValueError, TypeError) as error:
-        # The readers' advice names the options of `pyda analyze`, which are keys here.
-        message = re.sub(r"--column (\w+)=", r"\1 = ", str(error))
-        message = re.sub(r"--(decimal|missing|encoding|date-order)[ =]?", _as_key, message)
-        raise table.error(message) from error
-
-
-def _as_key(option: re.Match[str]) -> str:
-    return option[1].replace("-", "_") + (" = " if option[0][-1] in " =" else "")
 
 
 def _twin(parts: _Parts, table: Table, scratch: Path | None) -> tuple[Problem, Array | None]:

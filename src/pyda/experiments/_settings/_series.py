@@ -18,12 +18,12 @@ from pyda.io._tables._cells import Column, Rows, Source
 from pyda.io._tables._columns import named
 from pyda.io._tables._decoding import read_utf8
 from pyda.io._tables._header import NoHeaderError
-from pyda.io._tables._numbers import Missing, read_numbers
+from pyda.io._tables._numbers import Dialect, read_numbers
 from pyda.io._tables._text import text_source
 from pyda.io._tables._times import read_times
 from pyda.problem._observations import Observation
 
-READING = "encoding", "decimal", "missing", "date_order"
+READING = *_arrays.READING, "date_order"
 _KEYS = "file", "time", "columns", "std", "cov", "transform", "operator", "locations", *READING
 _USUAL_TIMES = "time", "t", "date", "year"
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
@@ -101,24 +101,11 @@ class _NoColumnError(ValueError):
     """The table's header lacks a name."""
 
 
-def reading_options(table: Table) -> dict[str, Any]:
-    """Return the settings that say how a table is written."""
-    options = {key: table.get(key, str, None) for key in READING if key != "missing"}
-    for key, known in {"decimal": (".", ","), "date_order": ("dmy", "mdy")}.items():
-        if options[key] not in (None, *known):
-            raise ValueError(f'{key} must be "{known[0]}" or "{known[1]}", not {options[key]!r}')
-    marks = table.get("missing", object, [])
-    marks = marks if isinstance(marks, list) else [marks]
-    if not all(type(mark) in {str, int, float} for mark in marks):
-        raise ValueError(f"missing must be numbers or texts, not {table.get('missing')!r}")
-    return options | {"missing": marks}
-
-
 def _read(table: Table, path: Path, names: list[str]) -> tuple[Rows, Array, list[Array]]:
     """Return the rows, their model times, and the numbers in the named columns."""
-    options = reading_options(table)
-    missing = Missing.including(options["missing"])
-    source, clock = _source(table, path, names[0], options, missing)
+    dialect = _arrays.dialect(table)
+    missing = dialect.missing
+    source, clock = _source(table, path, names[0], dialect)
     columns = [_column(source, name) for name in names]
     dated = "time_unit" in table
     rows = source.load(columns, [] if dated else [clock], [clock] if dated else [])
@@ -127,7 +114,7 @@ def _read(table: Table, path: Path, names: list[str]) -> tuple[Rows, Array, list
     ):
         rows.refuse(0, f'{dates[0]!r} is a date: say what one model time is, as time_unit = "day"')
     wanted = dict.fromkeys(columns if dated else [*columns, clock], "value")
-    numbers = read_numbers(rows, wanted, options["decimal"], missing)
+    numbers = read_numbers(rows, wanted, dialect.decimal, missing)
     for column in columns:
         numbers[column][missing.usual(numbers[column])] = np.nan
         if column.stem.lower() != "index":
@@ -136,7 +123,7 @@ def _read(table: Table, path: Path, names: list[str]) -> tuple[Rows, Array, list
             raise ValueError(f"{path}: every value in the column {column.name!r} is missing")
     if dated:
         unit = choose("time_unit", table.get("time_unit", str).removesuffix("s"), _SECONDS)
-        stamps, _ = read_times(rows, {"time": clock}, options["date_order"], missing)
+        stamps, _ = read_times(rows, {"time": clock}, dialect)
         numbers[clock] = seconds_since_epoch(table, stamps) / _SECONDS[unit]
     elif "epoch" in table:
         raise ValueError("epoch is for a column of dates, and needs time_unit")
@@ -158,19 +145,16 @@ def seconds_since_epoch(table: Table, stamps: np.ndarray[Any, Any]) -> Array:
     return (dates - epoch).total_seconds().to_numpy()
 
 
-def _source(
-    table: Table, path: Path, first: str, options: dict[str, Any], missing: Missing
-) -> tuple[Source, Column]:
+def _source(table: Table, path: Path, first: str, dialect: Dialect) -> tuple[Source, Column]:
     """Return the table whose header names a time and the column `first`, and that time's column."""
-    text = read_utf8(path, options["encoding"])[0][:20_000].decode(errors="ignore")
+    text = read_utf8(path, dialect.encoding)[0][:20_000].decode(errors="ignore")
     # Loosely, the names near the top of the file, to suggest from when the header is not found.
     lines = [line for line in text.split("\n") if not line.startswith("#")][:5]
     seen = list(dict.fromkeys(re.findall(r"\b[^\W\d]\w*", " ".join(lines))))[:20]
     clocks = [table.get("time", str)] if "time" in table else _USUAL_TIMES
     for clock in clocks:
         with suppress(NoHeaderError, _NoColumnError):
-            anchors = partial(named, [clock, first])
-            source = text_source(path, anchors, options["encoding"], options["decimal"], missing)
+            source = text_source(path, partial(named, [clock, first]), dialect)
             _column(source, first)
             return source, _column(source, clock)
     if first.casefold() not in text.casefold():

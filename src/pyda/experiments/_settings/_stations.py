@@ -7,13 +7,9 @@ import numpy as np
 
 from pyda._base import _checks
 from pyda._base._types import Array
+from pyda.experiments._settings._arrays import dialect
 from pyda.experiments._settings._inputs import Inputs
-from pyda.experiments._settings._series import (
-    READING,
-    by_time,
-    reading_options,
-    seconds_since_epoch,
-)
+from pyda.experiments._settings._series import READING, by_time, seconds_since_epoch
 from pyda.experiments._settings._table import Table
 from pyda.io._tables._read import read_observations
 from pyda.models import ShallowWater, Stations
@@ -26,8 +22,9 @@ _OTHER_UNITS = 3.0
 
 
 def stations(table: Table, inputs: Inputs, model: ShallowWater, state: Array) -> list[Observation]:
-    """Return an observation for each variable and time. `state` shows what size heights have."""
+    """Return an observation for each variable and time. `state` is for checking the units."""
     table.allow("file", "columns", "std", "scale", "pressure", "epoch", *_ROLES, *READING)
+    dialect(table)  # which checks the settings that are passed on to the reader
     frames = {name: frame for name in _FIELDS if len(frame := _rows_of(name, table, inputs))}
     if not frames:
         raise ValueError(
@@ -63,7 +60,8 @@ def _rows_of(name: str, table: Table, inputs: Inputs) -> Any:
     if name in columns:
         roles["value"] = columns.get(name, str)
     path = inputs.file(table.get("file", str))
-    frame = read_observations(path, columns=roles, value_names=_FIELDS, **reading_options(table))
+    options = {key: table.get(key) for key in READING if key in table}
+    frame = read_observations(path, columns=roles, value_names=_FIELDS, **options)
     for note in frame.attrs["notes"]:
         warnings.warn(note, stacklevel=2)
     if name not in columns:

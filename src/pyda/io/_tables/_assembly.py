@@ -8,9 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pyda.io._names import key, words
+from pyda.io._tables._advice import naming, option
 from pyda.io._tables._cells import Cells, Column, Rows, Source, distinct, objects
 from pyda.io._tables._columns import SPELLINGS, Observed, assign, check_error_column
-from pyda.io._tables._numbers import Missing, read_numbers
+from pyda.io._tables._numbers import Dialect, Missing, read_numbers
 from pyda.io._tables._times import read_times
 from pyda.io._units import in_hectopascals
 
@@ -26,11 +27,10 @@ def assemble(
     chosen: Mapping[str, str],
     variables: Sequence[str],
     error: float | None,
-    date_order: str | None,
-    decimal: str | None,
-    missing: Missing,
+    dialect: Dialect,
 ) -> pd.DataFrame:
     """Return the table that `read_observations` describes."""
+    missing = dialect.missing
     roles, observed = assign(source.columns, chosen, variables, source.name)
     _check_errors_are_plain(source, observed, error)
     for role in ("value", "error", "variance"):
@@ -44,18 +44,18 @@ def assemble(
         if column not in rows.cells and (role != "pressure" or role in chosen):
             raise ValueError(
                 f"{source.name}: {column.name!r} does not have the dimensions of "
-                f"{values[0].name!r}. Choose others with --column {role}=NAME or value=NAME"
+                f"{values[0].name!r}. Choose others with {naming(role)} or {naming('value')}"
             )
     roles = {role: column for role, column in roles.items() if column in rows.cells}
     wanted = {column: role for column, role in others.items() if column in rows.cells}
-    numbers = read_numbers(rows, wanted | dict.fromkeys(values, "value"), decimal, missing)
+    numbers = read_numbers(rows, wanted | dict.fromkeys(values, "value"), dialect.decimal, missing)
     lat, lon = _position(numbers, roles["lat"], roles["lon"], missing)
     for cells in numbers.values():
         cells[missing.usual(cells) | missing.chosen(cells)] = np.nan
-    time, time_text = read_times(rows, roles, date_order, missing)
+    time, time_text = read_times(rows, roles, dialect)
     if not {"time", "date", "year"} & {*roles, *chosen}:
         rows.notes += [
-            f"{column.name!r} is not used: if it is the time, give --column time={column.name}"
+            f"{column.name!r} is not used: if it is the time, give {naming('time', column.name)}"
             for column in source.columns
             if {"time", "date"} & {*words(column.name)}
         ][:1]
@@ -95,7 +95,7 @@ def _check_errors_are_plain(
         name = doubtful[0].name
         raise ValueError(
             f"{source.name}: {name!r} may hold error variances or codes of variables. If they "
-            f"are variances, use --column variance={name}; otherwise give --error SD"
+            f"are variances, use {naming('variance', name)}; otherwise give --error SD"
         )
 
 
@@ -170,14 +170,15 @@ def _errors(
         rows.refuse(
             row,
             f"{observed.error.name!r} is {own[row]:g}, but an error must be positive. Correct it "
-            f"or, if it stands for an unknown error, give --missing={own[row]:g} and --error SD",
+            f"or, if it stands for an unknown error, give {option('missing', own[row])} and "
+            "--error SD",
         )
     own = np.where(own > 0, own, np.nan)
     if default is not None and not (np.isnan(own) & ~np.isnan(numbers[observed.value])).any():
         role = "variance" if observed.is_variance else "error"
         rows.notes.append(
             f"--error is not used, since every row has its own in {observed.error.name!r}. To "
-            f"use it instead, give --column {role}="
+            f"use it instead, give {naming(role, '')}"
         )
     return np.where(np.isnan(own), fallback, np.sqrt(own) if observed.is_variance else own)
 
@@ -192,8 +193,8 @@ def _pressure(rows: Rows, numbers: Mapping[Column, Floats], column: Column | Non
         if scale is None:
             raise ValueError(
                 f"{rows.source}: {column.name!r} is in {column.units!r}, but a pressure must be "
-                "in hPa or Pa. Choose another with --column pressure=NAME, or none with "
-                "--column pressure="
+                f"in hPa or Pa. Choose another with {naming('pressure')}, or none with "
+                f"{naming('pressure', '')}"
             )
         return pressure / 100 if scale == 0.01 else pressure * scale
     too_high = pressure > 1200  # no air is at such a pressure in hPa
@@ -204,7 +205,7 @@ def _pressure(rows: Rows, numbers: Mapping[Column, Floats], column: Column | Non
         rows.refuse(
             row,
             f"{column.name!r} is {pressure[row]:g}, too high for hPa, though other rows are not. "
-            f"State its units, as in {column.stem}_Pa, or give --missing={pressure[row]:g}",
+            f"State its units, as in {column.stem}_Pa, or give {option('missing', pressure[row])}",
         )
     rows.notes.append(f"{column.name!r} states no units and is too high for hPa: read as Pa")
     return pressure / 100

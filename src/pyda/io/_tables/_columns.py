@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from pyda.io._names import did_you_mean, key, words
+from pyda.io._tables._advice import naming
 from pyda.io._tables._cells import Column
 from pyda.io._units import in_hectopascals
 
@@ -64,7 +65,7 @@ def check_choices(chosen: Mapping[str, str]) -> dict[str, str]:
         role = next((role for role, names in SPELLINGS.items() if key(given) in names), None)
         if role is None:
             hint = did_you_mean(given, SPELLINGS) or f"Use one of {', '.join(SPELLINGS)}"
-            raise ValueError(f"--column {given}={name}: {given!r} is not a role. {hint}")
+            raise ValueError(f"{naming(given, name)}: {given!r} is not a role. {hint}")
         checked[role] = str(name)
     return checked
 
@@ -121,7 +122,7 @@ def _listed(columns: Sequence[Column]) -> str:
 def _only(found: Sequence[Column], role: str, source: str) -> Column:
     if len({column.name for column in found}) > 1:
         raise ValueError(
-            f"{source}: {_listed(found)} could each be the {role}. Choose with --column {role}=NAME"
+            f"{source}: {_listed(found)} could each be the {role}. Choose with {naming(role)}"
         )
     if len(found) > 1:
         raise ValueError(
@@ -145,13 +146,13 @@ def assign(
             free = [column for column in free if column is not roles[role]]
         elif chosen.get(role):
             raise ValueError(
-                f"{source} has no column {chosen[role]!r} (from --column {role}={chosen[role]}). "
+                f"{source} has no column {chosen[role]!r} (from {naming(role, chosen[role])}). "
                 f"Its columns are {_listed(columns)}"
             )
         elif role in ("lat", "lon"):
             raise ValueError(
                 f"{source} has no column of {SPELLINGS[role][1]}s among {_listed(columns)}. "
-                f"Name it with --column {role}=NAME"
+                f"Name it with {naming(role)}"
             )
     if "value" not in chosen:
         free += _release_variables(roles, free, chosen, variables, source)
@@ -183,13 +184,13 @@ def _release_variables(
         role, name = both[0], roles[both[0]].name
         raise ValueError(
             f"{source}: {name!r} may be an analysed variable or the {role} of {_listed(named)}. "
-            f"Give --column {role}={name} if it is the {role}, and --column {role}= if not"
+            f"Give {naming(role, name)} if it is the {role}, and {naming(role, '')} if not"
         )
     return [roles.pop(role) for role in both]
 
 
 def _is_stray(role: str, roles: Mapping[str, Column]) -> bool:
-    """Say whether a part of a date has nothing to be part of, so that `min` is not a minute."""
+    """Say whether minutes would lack hours, or seconds minutes: `min` may be a minimum."""
     needs = {"minute": "hour", "second": "minute"}
     return role in needs and needs[role] not in roles
 
@@ -224,7 +225,7 @@ def _values(free: Sequence[Column], variables: Sequence[str], source: str) -> li
     wanted = f" or named after {', '.join(variables)}" if variables else ""
     others = f" The candidates are {_listed(numeric or free)}." if free else ""
     raise ValueError(
-        f"{source} has no column called value{wanted}.{others} Choose with --column value=NAME"
+        f"{source} has no column called value{wanted}.{others} Choose with {naming('value')}"
     )
 
 
@@ -273,12 +274,12 @@ def check_error_column(observed: Observed, source: str) -> None:
     ):
         raise ValueError(
             f"{source}: {error.name!r} seems to hold variances, but an error is a standard "
-            f"deviation. To take its square root, use --column variance={error.name}"
+            f"deviation. To take its square root, use {naming('variance', error.name)}"
         )
     percent = {"%", "pct", "percent"}
     scales = {in_hectopascals(own), in_hectopascals(other)} - {None}
     if len(scales) > 1 or (own in percent and other and other not in percent):
         raise ValueError(
             f"{source}: {error.name!r} is in {error.units} but {value.name!r} is in {value.units}. "
-            "Give errors in the units of the values, or use --column error= --error SD"
+            f"Give errors in the units of the values, or use {naming('error', '')} --error SD"
         )

@@ -5,6 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
+from pyda.io._tables._advice import option
 from pyda.io._tables._cells import Rows, by_shape
 from pyda.io._tables._columns import CLOCK
 
@@ -41,7 +42,7 @@ _NUMERIC = re.compile(r"[-+]?[9.]+(?:[eE][-+]?9+)?")
 
 
 class Dates:
-    """The fields of distinct dates, cut out for all that share a pattern at once."""
+    """The year, month, day and so on of some dates. Those spelt alike are parsed together."""
 
     def __init__(self, rows: Rows, codes: NDArray[np.intp], texts: list[str], hints: str) -> None:
         self.rows, self.codes, self.texts, self.hints = rows, codes, texts, hints
@@ -109,7 +110,7 @@ class Dates:
         if hint := re.search(r"(DD).?MM.?YY|MM.?DD.?YY", self.hints):
             return bool(hint[1])
         day_first, month_first = self.unordered & (first > 12), self.unordered & (middle > 12)
-        fix = "Say which with --date-order dmy or --date-order mdy"
+        fix = f"Say which with {option('date_order', 'dmy')} or {option('date_order', 'mdy')}"
         if day_first.any() and month_first.any():
             other = self.texts[np.argmax(day_first)]
             self._refuse(
@@ -131,7 +132,8 @@ class Dates:
             day_first = order == "dmy" if order else self._day_comes_first()
             days, months = pair if day_first else pair[::-1]
             if (wrong := self.unordered & (months > 12)).any():
-                self._refuse(np.argmax(wrong), "has no such month. Check it, and --date-order")
+                cause = f"has no such month. Check it, and {option('date_order')}"
+                self._refuse(np.argmax(wrong), cause)
             day, month = (
                 np.where(self.unordered, days, day),
                 np.where(self.unordered, months, month),

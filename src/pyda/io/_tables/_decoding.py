@@ -9,6 +9,8 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 
+from pyda.io._tables._advice import option
+
 _UNPACKERS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
     b"BZh91AY": bz2.decompress,
@@ -50,14 +52,14 @@ def read_utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:
             text = data.decode(encoding or "utf-8")
         except LookupError:
             raise ValueError(
-                f"--encoding {encoding} is not known. Examples are utf-8, cp1252 and shift_jis"
+                f"{option('encoding', encoding)} is not known. Try utf-8, cp1252 or shift_jis"
             ) from None
         except UnicodeDecodeError as error:
             if encoding:
                 line = data[: error.start].decode(encoding, "replace").count("\n") + 1
                 raise ValueError(
                     f"{path}, line {line}: this is not {encoding} text. The file is truncated or "
-                    "damaged, or needs another --encoding"
+                    f"damaged, or needs another {option('encoding')}"
                 ) from None
             text, assumed = data.decode("cp1252", "replace"), True
         data = text.replace("\ufeff", "").encode()
@@ -67,7 +69,7 @@ def read_utf8(path: Path, encoding: str | None) -> tuple[bytes, bool]:
         line = data.count(b"\n", 0, place) + 1
         raise ValueError(
             f"{path}, line {line}: there are zero bytes here, so the file is damaged, or is "
-            "neither text nor NetCDF. If it is text, name its --encoding"
+            f"neither text nor NetCDF. If it is text, name its {option('encoding')}"
         )
     return data.removesuffix(b"\x1a"), assumed  # DOS ends a file with Ctrl-Z
 

@@ -13,7 +13,8 @@ from pyda.io._tables._numbers import Missing, is_number
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _LINES_SEARCHED = 2000
-# Given a line's names, the candidates for each of two columns that have numbers in every row.
+# A header is known by two columns that hold numbers in every row, such as lat and lon: its anchors.
+# This function takes a line's names, and returns those that could be each of the two.
 Anchors = Callable[[list[Column]], Sequence[list[Column]]]
 
 

@@ -8,10 +8,12 @@ from typing import NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
+from pyda.io._tables._advice import option
 from pyda.io._tables._cells import Column, Rows, by_shape, distinct, objects
 
 _ABSENT = "NA N/A N.A. NaN -NaN NaT <NA> null None nil missing M MM nd n.d. - -- --- – — . ? / \\N"
-_ERRORS = "#N/A #NA #NV #VALUE! #DIV/0! #NUM! #REF! #NULL! #NAME? inf -inf +inf infinity -infinity"
+_ERRORS = "#N/A #NA #NV #VALUE! #DIV/0! #NUM! #REF! #NULL! #NAME?"
+_NOT_FINITE = "inf -inf +inf infinity -infinity +infinity +nan"
 _SENTINELS = (-999, -999.9, -999.99, -999.999, -9999, -9999.9, -9999.99, -99999, -999999, 1e20)
 _PLAIN = str.maketrans("−–—‐‑\xa0\u202f\u2009’", "-----   '")
 _PLAIN |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width ASCII
@@ -40,7 +42,7 @@ class Missing:
     @classmethod
     def including(cls, extra: Iterable[float | str]) -> "Missing":
         """Return the usual words, with the user's own words and numbers."""
-        texts, numbers = {"", *_ABSENT.split(), *_ERRORS.split()}, []
+        texts, numbers = {"", *f"{_ABSENT} {_ERRORS} {_NOT_FINITE}".split()}, []
         for mark in extra:
             try:
                 numbers.append(float(str(mark).translate(_PLAIN).replace(",", ".")))
@@ -59,6 +61,21 @@ class Missing:
     def usual(self, values: NDArray[np.float64]) -> NDArray[np.bool_]:
         """Say which of `values` are conventional marks, or too large to be measurements."""
         return _among(values, _SENTINELS) | (np.abs(values) >= 1e30)
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the user says of how a table is written. None leaves it to be found from the table."""
+
+    missing: Missing
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, (one, other) in {"decimal": (".", ","), "date_order": ("dmy", "mdy")}.items():
+            if (value := getattr(self, name)) not in (None, one, other):
+                raise ValueError(f"{option(name)} must be {one!r} or {other!r}, not {value!r}")
 
 
 def _among(values: NDArray[np.float64], marks: Iterable[float]) -> NDArray[np.bool_]:
@@ -146,8 +163,8 @@ class _Written:
         return marks
 
     def refuse(self, index: int, cause: str) -> NoReturn:
-        row = np.argmax(self.codes == index)
-        self.rows.refuse(row, f"{self.raw[index][:60]!r} in column {self.column.name!r} {cause}")
+        where = f" in column {self.column.name!r}" if self.column.name else ""
+        self.rows.refuse(np.argmax(self.codes == index), f"{self.raw[index][:60]!r}{where} {cause}")
 
     def read(self, decimal: str | None, in_table: set[str]) -> NDArray[np.float64]:
         values = np.full(len(self.raw), np.nan)
@@ -165,7 +182,7 @@ class _Written:
         written = {*shape} & {".", ","}
         if decimal and not self.hemispheres:
             if decimal not in marks:
-                self.refuse(first, f"is not a number with --decimal '{decimal}'")
+                self.refuse(first, f"is not a number with {option('decimal', decimal)}")
             return decimal
         if len(marks) == 1 or not written:
             return marks[0]
@@ -178,7 +195,7 @@ class _Written:
             self.refuse(
                 first,
                 f"is ambiguous: '{mark}' may be the decimal mark or may separate thousands. "
-                "Say which is the decimal mark with --decimal ',' or --decimal '.'",
+                f"Give the decimal mark as {option('decimal', ',')} or {option('decimal', '.')}",
             )
         return mark
 
@@ -188,7 +205,7 @@ class _Written:
             self.refuse(
                 index,
                 "is not a number. Correct it or, if it marks a missing value, "
-                f"give --missing={self.raw[index][:60]!r}",
+                f"give {option('missing', self.raw[index][:60])}",
             )
         text, letter = self.texts[index].replace(",", "."), match[1] + match[6]
         parts = [float(text[slice(*match.span(k))] or 0) for k in (3, 4, 5)]

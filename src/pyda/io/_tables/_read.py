@@ -79,11 +79,11 @@ def read_observations(
 
     from pyda.io._tables import _assembly, _columns, _numbers, _records, _text
 
-    _check_options(error, date_order, decimal)
+    if error is not None and not 0 < error < math.inf:
+        raise ValueError(f"--error is a standard deviation and must be positive, not {error}")
     chosen = _columns.check_choices(columns or {})
-    marks = _numbers.Missing.including(
-        [missing] if isinstance(missing, str | int | float) else missing
-    )
+    marks = [missing] if isinstance(missing, str | int | float) else missing
+    dialect = _numbers.Dialect(_numbers.Missing.including(marks), encoding, decimal, date_order)
     names = [value_names] if isinstance(value_names, str) else list(dict.fromkeys(value_names))
     with ExitStack() as stack:
         if isinstance(source, pd.DataFrame):
@@ -97,22 +97,11 @@ def read_observations(
             if path.is_file() and is_netcdf(path):  # a pipe can be read only once
                 table = _records.dataset_source(stack.enter_context(open_raw(path)), str(path))
             else:
-                table = _text.text_source(
-                    path, partial(_columns.positions, chosen), encoding, decimal, marks
-                )
+                table = _text.text_source(path, partial(_columns.positions, chosen), dialect)
         elif isinstance(source, require("xarray", "io").Dataset):
             table = _records.dataset_source(source, "the Dataset")
         else:
             raise TypeError(
                 f"observations must be a path, DataFrame or Dataset, not {type(source).__name__}"
             )
-        return _assembly.assemble(table, chosen, names, error, date_order, decimal, marks)
-
-
-def _check_options(error: float | None, date_order: str | None, decimal: str | None) -> None:
-    if error is not None and not 0 < error < math.inf:
-        raise ValueError(f"--error is a standard deviation and must be positive, not {error}")
-    if date_order not in (None, "dmy", "mdy"):
-        raise ValueError(f"--date-order must be dmy or mdy, not {date_order!r}")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}")
+        return _assembly.assemble(table, chosen, names, error, dialect)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pyda.io._netcdf._packing import unpack
+from pyda.io._tables._advice import naming
 from pyda.io._tables._cells import Cells, Column, Rows, Source, distinct
 from pyda.io._tables._numbers import is_number
 
@@ -57,7 +58,7 @@ def dataset_source(dataset: xr.Dataset, name: str) -> Source:
             if set(dataset[labels[column.position]].dims) != set(sizes):
                 raise ValueError(
                     f"{name}: {values[0].name!r} and {column.name!r} have different dimensions. "
-                    "Choose one with --column value=NAME"
+                    f"Choose one with {naming('value')}"
                 )
         cells = {}
         for column in (*values, *others, *texts):

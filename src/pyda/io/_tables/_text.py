@@ -13,29 +13,24 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pyda.io._names import key
+from pyda.io._tables._advice import option
 from pyda.io._tables._cells import Column, Rows, Source, distinct
 from pyda.io._tables._decoding import COMMENT, NOT_WESTERN, read_utf8
 from pyda.io._tables._header import Anchors, Header, find_header, split, take_units
-from pyda.io._tables._numbers import Missing, evident_marks, is_number
+from pyda.io._tables._numbers import Dialect, evident_marks, is_number
 
 _NO_LINES = np.empty(0, np.int64)
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|count):?", re.IGNORECASE)
 
 
-def text_source(
-    path: Path,
-    anchors: Anchors,
-    encoding: str | None,
-    decimal: str | None,
-    missing: Missing,
-) -> Source:
+def text_source(path: Path, anchors: Anchors, dialect: Dialect) -> Source:
     """Find the header and the rows of a text file, or raise NoHeaderError."""
-    data, assumed = read_utf8(path, encoding)
+    data, assumed = read_utf8(path, dialect.encoding)
     header = find_header(data, anchors, str(path))
     if len(header.position) < 2:  # the caller names the missing column
         return Source(str(path), header.columns, lambda *_: Rows(str(path), "line", _NO_LINES, {}))
-    take_units(header, data, missing)
-    table = _Text(str(path), header, data[header.end :], missing, decimal, assumed)
+    take_units(header, data, dialect.missing)
+    table = _Text(str(path), header, data[header.end :], dialect, assumed)
     return Source(str(path), header.columns, table.load)
 
 
@@ -43,15 +38,10 @@ class _Text:
     """The rows below a header, each with as many cells as the header has."""
 
     def __init__(
-        self,
-        name: str,
-        header: Header,
-        body: bytes,
-        missing: Missing,
-        decimal: str | None,
-        assumed: bool,
+        self, name: str, header: Header, body: bytes, dialect: Dialect, assumed: bool
     ) -> None:
-        self.name, self.header, self.missing, self.assumed = name, header, missing, assumed
+        self.name, self.header, self.assumed = name, header, assumed
+        self.missing, self.decimal = dialect.missing, dialect.decimal
         self.separator, self.width = header.separator, len(header.columns)
         self.unfinished = not body.endswith(b"\n")
         self.notes: list[str] = []
@@ -64,10 +54,9 @@ class _Text:
             self.body, self.line = self._sifted(body)
         if not self.line.size:
             raise ValueError(f"{name} has a header, but no observations below it")
-        self.decimal = decimal
         self.sample = self._sample()
         for column in header.columns:
-            cells = [cell for cell in self.sample[column.position] if not missing.has(cell)]
+            cells = [cell for cell in self.sample[column.position] if not self.missing.has(cell)]
             column.numeric = 2 * sum(map(is_number, cells)) > len(cells) or not cells
 
     def _without_footer(self, body: bytes) -> bytes:
@@ -258,11 +247,11 @@ def _check_code_page(rows: Rows, column: Column) -> None:
             rows.refuse(
                 np.argmax(codes == index),
                 f"the file is not UTF-8, and Windows-1252 gives {texts[index]!r}. Name its code "
-                "page with --encoding, such as cp1250, cp1251, cp850, mac_roman or shift_jis",
+                f"page with {option('encoding')}, such as cp1250, cp1251, mac_roman or shift_jis",
             )
     if foreign:
         rows.notes.append(
             f"{rows.source} is not UTF-8 and was read as Windows-1252, which gives "
             f"{texts[foreign[0]]!r} on line {rows.line[np.argmax(codes == foreign[0])]}. "
-            "If that is wrong, give --encoding"
+            f"If that is wrong, give {option('encoding')}"
         )

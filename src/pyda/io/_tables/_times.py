@@ -12,18 +12,16 @@ from pyda.io._names import key
 from pyda.io._tables._cells import Cells, Column, Rows, distinct, objects
 from pyda.io._tables._columns import CLOCK
 from pyda.io._tables._dates import Dates, Times
-from pyda.io._tables._numbers import Missing
+from pyda.io._tables._numbers import Dialect, Missing
 
 
-def read_times(
-    rows: Rows, roles: Mapping[str, Column], date_order: str | None, missing: Missing
-) -> tuple[Times, Cells]:
+def read_times(rows: Rows, roles: Mapping[str, Column], dialect: Dialect) -> tuple[Times, Cells]:
     """Return each row's time in UTC (NaT if it has none, or not a date), and its text."""
     size = len(rows.line)
     columns = {role: roles[role] for role in ("time", "date", *CLOCK) if role in roles}
     if not columns.keys() & {"time", "date", "year"}:
         return np.full(size, "NaT", "M8[us]"), np.full(size, "", object)
-    codes, texts = _joined(rows, columns, missing)
+    codes, texts = _joined(rows, columns, dialect.missing)
     main = columns.get("time") or columns.get("date") or columns["year"]
     if rows.cells[main].dtype.kind == "M" and len(columns) == 1:
         times = rows.cells[main].astype("M8[us]")
@@ -31,7 +29,7 @@ def read_times(
         times = _since(texts, main)[codes]
     else:
         hints = " ".join(column.units or "" for column in columns.values()).upper()
-        times = Dates(rows, codes, texts, hints).read(date_order)[codes]
+        times = Dates(rows, codes, texts, hints).read(dialect.date_order)[codes]
     written = objects(texts)[codes]
     unread = np.isnat(times) & np.array([bool(text) for text in texts], bool)[codes]
     if unread.any() and not main.calendar and " since " not in (main.units or ""):
