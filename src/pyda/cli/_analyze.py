@@ -87,41 +87,37 @@ def run(options: Namespace) -> int:
     if chunk_size is None and (options.workers, options.scheduler) != (None, None):
         chunk_size = DEFAULT_CHUNK_SIZE
     with _workers.client(options) as client, _workers.cluster_faults(client):
-        analysis = _analysis(options, files, method, chunk_size)
+        analysis = pyda.io.analyze(
+            files,
+            options.observations,
+            method,
+            variables=options.variable,
+            member_dim=options.member_dim,
+            select=choices("--select", options.select),
+            exclude=choices("--exclude", options.exclude),
+            level=quantity("--level", options.level, HECTOPASCALS, "500hPa"),
+            std=options.std,
+            length_scale=quantity("--length-scale", options.length_scale, KILOMETRES, "200km"),
+            vertical_scale=options.vertical_scale,
+            observed=per_field("--observed", options.observed, str),
+            error=per_field("--error", options.error, float),
+            scale=per_field("--scale", options.scale, float),
+            offset=per_field("--offset", options.offset, float),
+            time_window=window(options.time_window),
+            withhold=options.withhold,
+            check_units=not options.no_unit_check,
+            rng=options.seed,
+            chunk_size=chunk_size,
+            columns=dict(pairs("--column", options.column, "value=t2m_K")),
+            encoding=options.encoding,
+            date_order=options.date_order,
+            decimal=options.decimal,
+            missing=options.missing,
+        )
         paths = [str(path) for path in analysis.write(options.output, options.overwrite)]
     print(analysis.summary())
     print("Written:", ", ".join(paths if len(paths) < 6 else [paths[0], "…", *paths[-3:]]))
     return 0
-
-
-def _analysis(options: Namespace, files: list[str], method: Any, chunk_size: str | None) -> Any:
-    return pyda.io.analyze(
-        files,
-        options.observations,
-        method,
-        variables=options.variable,
-        member_dim=options.member_dim,
-        select=choices("--select", options.select),
-        exclude=choices("--exclude", options.exclude),
-        level=quantity("--level", options.level, HECTOPASCALS, "500hPa"),
-        std=options.std,
-        length_scale=quantity("--length-scale", options.length_scale, KILOMETRES, "200km"),
-        vertical_scale=options.vertical_scale,
-        observed=per_field("--observed", options.observed, str),
-        error=per_field("--error", options.error, float),
-        scale=per_field("--scale", options.scale, float),
-        offset=per_field("--offset", options.offset, float),
-        time_window=window(options.time_window),
-        withhold=options.withhold,
-        check_units=not options.no_unit_check,
-        rng=options.seed,
-        chunk_size=chunk_size,
-        columns=dict(pairs("--column", options.column, "value=t2m_K")),
-        encoding=options.encoding,
-        date_order=options.date_order,
-        decimal=options.decimal,
-        missing=options.missing,
-    )
 
 
 def _method(options: Namespace) -> Any:

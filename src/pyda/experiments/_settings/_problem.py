@@ -94,8 +94,7 @@ def build_problem(top: Table, inputs: Inputs, scratch: Path | None) -> tuple[Pro
 
 def _measured(parts: _Parts, table: Table, prior: Prior) -> list[Observation]:
     _extras.require("pandas", "io")
-    from pyda.experiments._settings._series import series
-    from pyda.experiments._settings._stations import stations
+    from pyda.experiments._settings._observations import series, stations
 
     with table.blamed(), options_as_keys():
         if not isinstance(parts.model, ShallowWater):

@@ -1,4 +1,4 @@
-"""Real observations of a state's entries, from a text table with a column of times."""
+"""Real observations: a series of a state's entries, or stations for the shallow-water model."""
 
 import re
 import warnings
@@ -19,14 +19,20 @@ from pyda.io._tables._columns import named
 from pyda.io._tables._decoding import read_utf8
 from pyda.io._tables._header import NoHeaderError
 from pyda.io._tables._numbers import Dialect, read_numbers
+from pyda.io._tables._read import read_observations
 from pyda.io._tables._text import text_source
 from pyda.io._tables._times import read_times
+from pyda.models import ShallowWater, Stations
 from pyda.problem._observations import Observation
 
-READING = *_arrays.READING, "date_order"
-_KEYS = "file", "time", "columns", "std", "cov", "transform", "operator", "locations", *READING
+_READING = *_arrays.READING, "date_order"
+_KEYS = "file", "time", "columns", "std", "cov", "transform", "operator", "locations", *_READING
 _USUAL_TIMES = "time", "t", "date", "year"
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
+_FIELDS = "u", "v", "h"
+_ROLES = "lat", "lon", "time"
+# Heights this many times the model's, or this small a share of them, are in other units.
+_OTHER_UNITS = 3.0
 
 
 def series(table: Table, inputs: Inputs, n: int) -> list[Observation]:
@@ -78,11 +84,11 @@ def _long(table: Table, inputs: Inputs, path: Path, n: int) -> list[Observation]
         cov = np.where(np.isnan(values), 1.0, cells[2] ** 2)
     return [
         Observation(times[at[0]], values[at], cov[at], index[at].astype(int))
-        for at in by_time(times)
+        for at in _by_time(times)
     ]
 
 
-def by_time(times: Array) -> list[Indices]:
+def _by_time(times: Array) -> list[Indices]:
     """Return the rows of each distinct time."""
     order = np.argsort(times, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(times[order])) + 1)
@@ -124,7 +130,7 @@ def _read(table: Table, path: Path, names: list[str]) -> tuple[Rows, Array, list
     if dated:
         unit = choose("time_unit", table.get("time_unit", str).removesuffix("s"), _SECONDS)
         stamps, _ = read_times(rows, {"time": clock}, dialect)
-        numbers[clock] = seconds_since_epoch(table, stamps) / _SECONDS[unit]
+        numbers[clock] = _seconds_since_epoch(table, stamps) / _SECONDS[unit]
     elif "epoch" in table:
         raise ValueError("epoch is for a column of dates, and needs time_unit")
     if (absent := ~np.isfinite(numbers[clock]) | missing.usual(numbers[clock])).any():
@@ -134,7 +140,7 @@ def _read(table: Table, path: Path, names: list[str]) -> tuple[Rows, Array, list
     return rows, numbers[clock], [numbers[column] for column in columns]
 
 
-def seconds_since_epoch(table: Table, stamps: np.ndarray[Any, Any]) -> Array:
+def _seconds_since_epoch(table: Table, stamps: np.ndarray[Any, Any]) -> Array:
     """Return the seconds since the setting `epoch`, or else since the first of the dates."""
     import pandas as pd
 
@@ -173,3 +179,68 @@ def _column(source: Source, name: str) -> Column:
     if len(found) > 1:
         raise ValueError(f"{source.name} has {len(found)} columns called {name!r}: rename one")
     return found[0]
+
+
+def stations(table: Table, inputs: Inputs, model: ShallowWater, state: Array) -> list[Observation]:
+    """Return an observation for each variable and time. `state` is for checking the units."""
+    table.allow("file", "columns", "std", "scale", "pressure", "epoch", *_ROLES, *_READING)
+    _arrays.dialect(table)  # which checks the settings that are passed on to the reader
+    frames = {name: frame for name in _FIELDS if len(frame := _rows_of(name, table, inputs))}
+    if not frames:
+        raise ValueError(
+            'no row has a value of u, v or h. Name their columns, as in columns = { h = "height" }'
+        )
+    if "h" in frames:
+        seen, usual = np.median(frames["h"]["value"]), np.median(model.unpack(state)["h"])
+        if not 1 / _OTHER_UNITS < seen / usual < _OTHER_UNITS:
+            raise ValueError(
+                f"heights are near {seen:.0f}, but the prior's near {usual:.0f} m, so the units "
+                "must differ. Geopotential needs scale = { h = 0.10197 }"
+            )
+    stamps = np.concatenate([frame["time"].to_numpy() for frame in frames.values()])
+    ends = np.cumsum([len(frame) for frame in frames.values()])[:-1]
+    seconds = np.split(_seconds_since_epoch(table, stamps), ends)
+    observations = []
+    for (name, frame), times in zip(frames.items(), seconds, strict=True):
+        for at in _by_time(times):
+            lat, lon, value, error = frame.iloc[at][["lat", "lon", "value", "error"]].to_numpy().T
+            operator = Stations(model, lat, lon, [name])
+            observations.append(Observation(times[at[0]], value, error**2, operator))
+    return observations
+
+
+def _rows_of(name: str, table: Table, inputs: Inputs) -> Any:
+    """Return the usable rows of one variable, in the model's units."""
+    columns, std, scale = (
+        table.table(key, required=False).allow(*_FIELDS) for key in ("columns", "std", "scale")
+    )
+    roles = {role: table.get(role, str) for role in _ROLES if role in table}
+    if columns.values and name not in columns:
+        return []
+    if name in columns:
+        roles["value"] = columns.get(name, str)
+    path = inputs.file(table.get("file", str))
+    options = {key: table.get(key) for key in _READING if key in table}
+    frame = read_observations(path, columns=roles, value_names=_FIELDS, **options)
+    for note in frame.attrs["notes"]:
+        warnings.warn(note, stacklevel=2)
+    if name not in columns:
+        frame = frame[frame["variable"].str.lower() == name]
+    if "pressure" in table:
+        frame = frame[np.isclose(frame["pressure"], table.get("pressure", float))]
+    elif frame["pressure"].nunique() > 1:
+        raise ValueError(f"{path} has several levels: choose one in hPa, as in pressure = 500")
+    frame = frame.dropna(subset="value")
+    factor = scale.get(name, float, 1.0)
+    frame = frame.assign(value=frame["value"] * factor, error=frame["error"] * abs(factor))
+    if name in std:
+        frame = frame.fillna({"error": _checks.positive(f"std.{name}", std.get(name))})
+    for column, fix in {"error": f"give std = {{ {name} = ... }}", "time": "give a date"}.items():
+        if len(lacking := frame["line"][frame[column].isna()]):
+            raise ValueError(f"{path}, line {lacking.iloc[0]}: {name} has no {column}; {fix}")
+    placed = frame.dropna(subset=["lat", "lon"])
+    if lost := len(frame) - len(placed):
+        warnings.warn(f"{path}: {lost} values of {name} have no position", stacklevel=2)
+    if name in columns and placed.empty:
+        raise ValueError(f"{path} has no usable value in {roles['value']!r}; is pressure right?")
+    return placed
