@@ -152,7 +152,7 @@ KERNELS: dict[str, Callable[[int], Work]] = {
 
 def _settings(kind):
     settings = {"members": MEMBERS} if kind._needs_members else {}
-    if kind.__name__ in {"EnKS4DVar", "IEnKS", "ISM", "Local4DVar", "TR4DEnKF"}:
+    if kind.__name__ in {"EnKS4DVar", "IEnKS", "ISM", "TR4DEnKF"}:
         settings["max_iterations"] = 3
     return settings | ({"localization": pyda.GaspariCohn(10)} if kind is pyda.LETKF else {})
 
