@@ -71,10 +71,10 @@ def test_a_resumed_run_has_the_same_bits_and_repeats_no_slow_call(method, tmp_pa
     stopped, resumed = Interruptible(stop_at=problem.model.calls * 2 // 3), Interruptible()
     with pytest.raises(KeyboardInterrupt):
         pyda.assimilate(replace(problem, model=stopped), method, 1, checkpoint=tmp_path)
-    for _ in range(2):  # the second time, it is all there
+    for opened in (1, 2):  # the second time, it is all there
         found = pyda.assimilate(replace(problem, model=resumed), method, 1, checkpoint=tmp_path)
         assert_identical(found, expected)
-        assert stopped.calls - 1 + resumed.calls <= problem.model.calls
+        assert stopped.calls - 1 + resumed.calls <= problem.model.calls + 5 * opened  # the probes
 
 
 RUN = """

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pyda
 from pyda.cli import main
-from pyda.experiments._runs._execute import checked_jobs, execute
+from pyda.experiments._runs._execute import execute
+from pyda.experiments._runs._plan import plan
 from pyda.experiments._settings._methods import METHODS
 from runs_cases import TWIN, stored, written
 
@@ -99,7 +100,7 @@ def test_every_method_runs_by_name_on_one_truth(tmp_path):
     ],
 )
 def test_sweeps_can_be_written_in_several_ways(tmp_path, text):
-    jobs = checked_jobs(written(tmp_path, text.format(TWIN)), None, overwrite=False)
+    jobs = plan(written(tmp_path, text.format(TWIN)), None, overwrite=False)
     assert [job.folder.name for job in jobs] == [
         f"{name}_members={members}_seed={seed}"
         for name in ("etkf", "enkf")
@@ -110,7 +111,7 @@ def test_sweeps_can_be_written_in_several_ways(tmp_path, text):
 
 def test_a_job_is_plain_data(tmp_path):
     path = written(tmp_path, f'{TWIN}[method]\nname = "ETKF"\nmembers = 8')
-    (job,) = pickle.loads(pickle.dumps(checked_jobs(path, None, overwrite=False)))
+    (job,) = pickle.loads(pickle.dumps(plan(path, None, overwrite=False)))
     assert not execute(job)
     assert pyda.experiments.load_run(job.folder).status == "completed"
 
@@ -251,6 +252,6 @@ def test_a_fault_is_explained_before_any_run_starts(tmp_path, capsys, old, new, 
 def test_a_file_saved_on_windows_is_the_same_experiment(tmp_path, encoding):
     text = f'# χ²\n{TWIN}[method]\nname = "ETKF"\nmembers = 8\n'
     path = written(tmp_path, text)
-    expected = checked_jobs(path, None, overwrite=False)
+    expected = plan(path, None, overwrite=False)
     path.write_text(text, encoding=encoding, newline="\r\n")
-    assert checked_jobs(path, None, overwrite=False) == expected
+    assert plan(path, None, overwrite=False) == expected

@@ -15,6 +15,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import pyda
+import released_cases as released
 from pyda._driver import _checkpoint
 from pyda.cli import main
 from pyda.experiments._runs import _folder
@@ -22,6 +23,7 @@ from pyda.experiments._runs._compare import group
 from pyda.experiments._runs._figure import draw
 from runs_cases import TWIN, stored, written
 
+STORED = Path(__file__).parents[1] / "stored"
 ETKF = f'{TWIN}[method]\nname = "ETKF"\nmembers = 8\n'
 OWN = ETKF.replace('name = "lorenz96"\nn = 12', 'function = "mine:step"')
 MODULE = """
@@ -151,20 +153,90 @@ def test_a_truncated_result_is_named_and_can_be_repeated(finished, capsys):
 
 def test_a_later_format_is_refused(finished, capsys):
     path, done = finished
-    (done.folder / "run.json").write_text(json.dumps({"format_version": 2}))
+    (done.folder / "run.json").write_text(json.dumps({"format_version": 3}))
     for command in (["run", str(path), "--overwrite"], ["compare", str(done.folder)]):
         assert main(command) == 1
         assert "from a later release" in capsys.readouterr().err
 
 
 def test_a_run_of_format_1_still_opens(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "stored/run-1", tmp_path / "old")
+    folder = shutil.copytree(STORED / "run-1", tmp_path / "old")
     old = pyda.experiments.load_run(folder)
     dataset = stored(old)
     assert (old.status, old.seed, old.settings["model"]) == ("completed", 0, {"name": "lorenz63"})
     errors = np.sqrt(np.square(dataset["mean"] - dataset["truth"]).mean("state"))
     assert old.scores["rmse"] == pytest.approx(float(errors.mean()))
     assert main(["plot", str(folder)]) == 0
+
+
+@pytest.mark.parametrize("name", ["run-1-half", "run-1-finished"])
+def test_a_run_of_format_1_resumes_in_a_later_release(name, tmp_path, monkeypatch):
+    path = released.experiment(tmp_path)
+    folder = shutil.copytree(STORED / name, tmp_path / "case-runs/enks4dvar_seed=0")
+    versions = pyda.experiments.load_run(folder).versions | {"pyda": "99"}
+    monkeypatch.setattr(_folder, "versions", lambda: versions)
+    (whole,) = pyda.experiments.run(path, tmp_path / "whole")
+    path.with_name("mine.py").write_text(released.MODULE.replace("0.5", "0.6"))
+    with pytest.raises(FileExistsError, match="module mine has changed"):
+        pyda.experiments.run(path)
+    (resumed,) = pyda.experiments.run(released.experiment(tmp_path))
+    assert (resumed.folder, resumed.status) == (folder, whole.status)
+    assert_allclose(stored(resumed)["mean"], stored(whole)["mean"], atol=1e-6)
+
+
+@pytest.mark.parametrize("stop_at", ["2", "inf"])
+def test_a_run_knows_its_model_by_what_it_computes(stop_at, tmp_path, monkeypatch, capsys):
+    path, module = released.experiment(tmp_path), tmp_path / "mine.py"
+    module.write_text(text := released.MODULE.replace("0.5", 'float(os.environ["RATE"])'))
+    monkeypatch.setattr(_checkpoint, "_SAVE_EVERY", -1)
+    monkeypatch.setenv("RATE", "0.5")
+    (whole,) = pyda.experiments.run(path, tmp_path / "whole")
+    monkeypatch.setenv("STOP_AT", stop_at)
+    assert main(["run", str(path)]) == (0 if stop_at == "inf" else 130)
+    monkeypatch.delenv("STOP_AT")
+    before = contents(tmp_path / "case-runs")
+
+    monkeypatch.setenv("RATE", "0.6")
+    assert main(["run", str(path)]) == 1
+    assert "differs in its model" in capsys.readouterr().err
+    assert contents(tmp_path / "case-runs") == before
+    monkeypatch.setenv("RATE", "0.5")
+    module.write_text(f"# A comment\n{text}")
+    (again,) = pyda.experiments.run(path)
+    assert stored(again).equals(stored(whole))
+    assert again.inputs != whole.inputs
+
+    monkeypatch.setenv("RATE", "0.6")
+    assert main(["run", str(path), "--same-model"]) == 0
+    monkeypatch.delenv("RATE")
+    with pytest.warns(RuntimeWarning, match="model could not be checked"):
+        assert stored(pyda.experiments.run(path)[0]).equals(stored(whole))
+
+
+def test_an_edit_to_the_model_of_a_twins_truth_is_refused(finished):
+    path, _ = finished
+    path.write_text(OWN.replace("[truth]", '[truth]\nmodel = { function = "mine:true" }'))
+    path.with_name("mine.py").write_text(MODULE + "true = pyda.models.Lorenz96(12, 9.0)")
+    pyda.experiments.run(path, overwrite=True)
+    path.with_name("mine.py").write_text(MODULE + "true = pyda.models.Lorenz96(12, 7.0)")
+    with pytest.raises(FileExistsError, match="module mine has changed"):
+        pyda.experiments.run(path)
+    assert pyda.experiments.run(path, same_model=True)[0].finished
+
+
+@pytest.mark.parametrize(("wild", "kind"), [(0, "none"), (30, "temporary"), (80, "lasting")])
+def test_a_run_records_its_divergence(wild, kind, tmp_path, capsys):
+    path = released.experiment(tmp_path)
+    rows = (f"{t},{2 + 50 * (t < wild) * (-1) ** t}\n" for t in range(80))
+    path.with_name("seen.csv").write_text("time,y\n" + "".join(rows))
+    path.write_text(released.EXPERIMENT.replace("EnKS4DVar", "ETKF").replace(", window = 1", ""))
+    assert main(["run", str(path)]) == (kind == "lasting")
+    assert ("diverged" in capsys.readouterr().err) == (kind != "none")
+    (run,) = pyda.experiments.run(path)
+    dataset = stored(run)
+    assert run.divergence == dataset.attrs.pop("divergence") == kind
+    dataset.to_netcdf(run.folder / "result.nc")  # as in format 1
+    assert pyda.experiments.load_run(run.folder).divergence == kind
 
 
 def test_compare_gives_means_over_seeds_and_plot_draws_them(tmp_path, capsys):

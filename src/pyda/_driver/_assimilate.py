@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -20,9 +20,8 @@ from pyda._base._calls import ModelError, call_model
 from pyda._base._status import Iteration
 from pyda._base._types import Array, Seed
 from pyda._driver import _arguments
-from pyda._driver._checkpoint import opened
+from pyda._driver._checkpoint import Checkpoint, claimed
 from pyda._driver._fingerprint import run_identity
-from pyda._driver._progress import progress_bar
 from pyda._driver._store import Position, Segment, Store
 from pyda._parallel._executor import OnExecutor
 from pyda._parallel._tasks import as_executor
@@ -45,6 +44,7 @@ def assimilate(
     keep_ensembles: bool = False,
     progress: bool = False,
     callback: Callable[[Iteration, Array], object] | None = None,
+    same_model: bool = False,
 ) -> Result:
     """Estimate the state at the start and at every observation time.
 
@@ -61,7 +61,8 @@ def assimilate(
         A model that is seen to break this rule runs without the executor, with a warning.
     checkpoint : path, optional
         A folder to which the run streams. Called again with it, a run that was killed resumes to
-        the same bits, and other settings are refused. The result's arrays are mapped from it.
+        the same bits. Other settings are refused, and so is another model, which is told by
+        repeating a few of the run's calls. The result's arrays are mapped from the folder.
     on_failure : {"stop", "drop"}, optional
         Whether a member that fails stops the run, or is dropped with a warning. The default is the
         model's own `on_failure`, or else "stop".
@@ -71,6 +72,8 @@ def assimilate(
         Show a progress bar, if standard error is a terminal.
     callback : callable, optional
         Called after each iteration with its record and the window's trajectory, (times, n).
+    same_model : bool, default False
+        Vouch that the model and the operators are those of the `checkpoint`, and check neither.
 
     Returns
     -------
@@ -113,6 +116,7 @@ def assimilate(
         raise ValueError("keep_ensembles holds the whole run in memory, and cannot be checkpointed")
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, not {callback!r}")
+    same_model = _checks.flag("same_model", same_model)
     whole, prior, land, visible = _arguments.whole_window(problem)
     model, context = whole.model, whole.context
     executor = as_executor(executor)
@@ -133,11 +137,14 @@ def assimilate(
         store = Store()
         if checkpoint is not None:
             seed = rng.bit_generator.state if seeded else None
-            identity = run_identity(problem, method, seed, context.failures.may_drop)
-            store = stored = stack.enter_context(opened(Path(checkpoint), identity, problem.n))
-            model.function = stored.remembering(model.function)
+            identity = partial(run_identity, problem, method, seed, context.failures.may_drop)
+            folder = stack.enter_context(claimed(Path(checkpoint)))
+            store = Checkpoint(
+                folder, problem, visible, model.function, identity, same_model=same_model
+            )
+            model.function = store.forecast
         stack.enter_context(kernels.serial_blas())
-        show = stack.enter_context(progress_bar(whole.times, progress))
+        show = stack.enter_context(_progress_bar(whole.times, progress))
         model.on_forecast = on_executor.warning_before(show) if on_executor else show
         end = _cycle(method, whole, prior, visible._dropped, restore, store, rng)
         total, innovations = store.total()
@@ -145,10 +152,11 @@ def assimilate(
     if on_executor:
         on_executor.warn()
     verdict = combine(total.verdicts, method._steps)
-    warning = "" if method._recovered(verdict) else divergence(problem.times, innovations.chi2)
-    if warning:
-        warnings.warn(warning, DivergenceWarning, stacklevel=2)
-    notes = [verdict.message, warning]
+    diverged = None if method._recovered(verdict) else divergence(problem.times, innovations.chi2)
+    notes = [verdict.message]
+    if diverged:
+        warnings.warn(diverged.message, DivergenceWarning, stacklevel=2)
+        notes.append(diverged.message)
     # Only the ends are looked at, since the rest may be on disk.
     if np.isnan(total.spread[[0, -1], land.kept[0] if land else 0]).any():
         notes.append("At this size the spread needs members, and is NaN.")
@@ -161,6 +169,7 @@ def assimilate(
         ensemble=restore(np.asarray(end.ensemble, getattr(problem.prior, "dtype", np.float64))),
         status=verdict.status,
         message=" ".join(filter(None, notes)),
+        divergence=diverged.kind if diverged else "none",
         cost=verdict.cost,
         model_runs=math.ceil(round(end.runs, 6)),
         history=verdict.history,
@@ -170,6 +179,23 @@ def assimilate(
         ensembles=tuple(total.ensembles) if keep_ensembles else None,
         _departures=tuple(total.departures),
     )
+
+
+@contextlib.contextmanager
+def _progress_bar(times: list[float], wanted: bool) -> Iterator[Callable[[float], None] | None]:
+    """Yield a function that shows which time the model has reached."""
+    if not _checks.flag("progress", wanted):
+        yield None
+        return
+    from tqdm import tqdm
+
+    position = {time: index for index, time in enumerate(times)}
+    with tqdm(total=len(times) - 1, unit="interval", disable=None, leave=False, miniters=0) as bar:
+
+        def show(time: float) -> None:
+            bar.update(max(position[time] - bar.n, 0))
+
+        yield show
 
 
 def _cycle(

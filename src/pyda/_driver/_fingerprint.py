@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from functools import partial
 from numbers import Real
 from pathlib import PurePath
+from types import GeneratorType
 from typing import Any
 
 import numpy as np
@@ -14,37 +15,48 @@ from pyda.covariance import Covariance
 from pyda.localization import Locations
 from pyda.methods.core._method import Method
 from pyda.problem import Problem
+from pyda.problem._operators import Function
 
-# Settings of a model that say how it is run, and do not change its results.
-_INCIDENTAL = {"workers", "timeout", "retries", "folder"}
+_LEFT_OUT_OF_FORMAT_1 = "workers", "timeout", "retries", "folder"  # fields of any dataclass
 
 
-def run_identity(problem: Problem, method: Method, seed: object, may_drop: bool) -> dict[str, str]:
-    """Return a digest of each thing that decides the result, under the name that users know."""
+def run_identity(
+    problem: Problem, method: Method, seed: object, may_drop: bool, version: int
+) -> dict[str, str]:
+    """Return a digest of each thing that decides the result, under the name that users know.
+
+    Probes tell models and operators apart, but a model may declare `_decisive_settings` as well.
+    """
     parts = {
-        "model": problem.model,
+        "model": getattr(problem.model, "_decisive_settings", None),
         "prior": (problem.start, problem.prior),
-        "observations": problem.observations,
+        "observations": (
+            (o.time, o.values, o.cov, o.locations, isinstance(o._operator, Function) or o.operator)
+            for o in problem.observations
+        ),
         "model_error": problem._model_errors,
         "locations": problem.locations,
         "method": method,
         "rng": seed,
         "on_failure": may_drop,
     }
-    return {name: fingerprint(part) for name, part in parts.items()}
+    if version == 1:
+        parts |= {"model": problem.model, "observations": problem.observations}
+    left_out = _LEFT_OUT_OF_FORMAT_1 if version == 1 else ()
+    return {name: fingerprint(part, left_out) for name, part in parts.items()}
 
 
-def fingerprint(value: object) -> str:
+def fingerprint(value: object, left_out: tuple[str, ...] = ()) -> str:
     """Return a digest of the numbers in `value`. A function counts by its name, not its code."""
-    return _digest(value, {}).hex()
+    return _digest(value, {}, left_out).hex()
 
 
-def _digest(value: Any, known: dict[int, tuple[object, bytes]]) -> bytes:
+def _digest(value: Any, known: dict[int, tuple[object, bytes]], left_out: tuple[str, ...]) -> bytes:
     if id(value) in known:
         return known[id(value)][1]
-    parts = _parts(value)
+    parts = _parts(value, left_out)
     if not isinstance(parts, bytes | np.ndarray):
-        parts = b"".join(_digest(part, known) for part in parts)
+        parts = b"".join(_digest(part, known, left_out) for part in parts)
     digest = hashlib.sha256(parts).digest()
     # The small pieces that `_parts` makes never recur, and would fill the memory of a long run.
     if not isinstance(value, _Bytes) and not (type(value) in {str, tuple, dict} and len(value) < 9):
@@ -52,7 +64,7 @@ def _digest(value: Any, known: dict[int, tuple[object, bytes]]) -> bytes:
     return digest
 
 
-def _parts(value: Any) -> Any:  # noqa: C901 - one line for each kind
+def _parts(value: Any, left_out: tuple[str, ...]) -> Any:  # noqa: C901 - one line for each kind
     """Return the bytes of a simple value, or else the values that it consists of."""
     if isinstance(value, Real):
         return (repr(float(value)) if float(value) == value else str(value)).encode()
@@ -63,7 +75,7 @@ def _parts(value: Any) -> Any:  # noqa: C901 - one line for each kind
         return str(value.shape), value.dtype.str, plain
     if isinstance(value, _Bytes):
         return value.array.reshape(-1).view(np.uint8)
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | GeneratorType):
         return value
     if isinstance(value, Mapping):
         return sorted(value.items(), key=lambda item: repr(item[0]))
@@ -77,8 +89,9 @@ def _parts(value: Any) -> Any:  # noqa: C901 - one line for each kind
     if isinstance(value, partial):
         return value.func, value.args, value.keywords
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = [f for f in dataclasses.fields(value) if f.init and f.name not in _INCIDENTAL]
-        # Settings at their defaults are left out, so that a later release may add more.
+        fields = [f for f in dataclasses.fields(value) if f.init and f.name not in left_out]
+        # Settings at their defaults are left out, so that a later release may add more,
+        # or change a default.
         given = [f.name for f in fields if not _is_default(getattr(value, f.name), f.default)]
         settings = {name: getattr(value, name) for name in given}
         return type(value).__name__, settings, *getattr(value, "_file_digests", ())

@@ -8,7 +8,8 @@ from pathlib import Path
 from pyda.cli import _workers
 from pyda.cli._printing import show
 from pyda.experiments._runs._compare import group, text
-from pyda.experiments._runs._execute import checked_jobs, execute_all
+from pyda.experiments._runs._execute import execute_all
+from pyda.experiments._runs._plan import plan
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -16,6 +17,9 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("experiment", type=Path, help="a TOML file")
     parser.add_argument("--output", type=Path, help="where the runs go; by default NAME-runs")
     parser.add_argument("--overwrite", action="store_true", help="replace the earlier runs")
+    parser.add_argument(
+        "--same-model", action="store_true", help="vouch that the model is that of the stored runs"
+    )
     parser.add_argument("--check", action="store_true", help="check and list the runs; start none")
     _workers.configure(parser)
 
@@ -24,7 +28,12 @@ def run(options: Namespace) -> int:
     """Print a line for each run and then their comparison; fail if any run failed or diverged."""
     from tqdm import tqdm
 
-    jobs = checked_jobs(options.experiment, options.output, overwrite=options.overwrite)
+    jobs = plan(
+        options.experiment,
+        options.output,
+        overwrite=options.overwrite,
+        same_model=options.same_model,
+    )
     if options.check:
         show("\n".join(str(job.folder) for job in jobs))
         return 0
@@ -38,7 +47,7 @@ def run(options: Namespace) -> int:
             note = " earlier, so skipped" if skipped else ""
             with tqdm.external_write_mode():
                 show(f"[{len(runs)}/{len(jobs)}] {stored.folder.name}: {stored.status}{note}")
-                if stored.status not in {"completed", "converged"} or "diverged" in stored.message:
+                if stored.status not in {"completed", "converged"} or stored.divergence != "none":
                     show(f"    {stored.message}", sys.stderr)
     order = {job.folder: index for index, job in enumerate(jobs)}
     runs.sort(key=lambda stored: order[stored.folder])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -102,19 +102,34 @@ def summarize(departures: Sequence[Departure | None], dropped: Sequence[int]) ->
     )
 
 
-def divergence(times: Array, chi2: Array) -> str:
-    """Return a warning's text if the innovations show divergence, else nothing."""
+class Divergence(NamedTuple):
+    """Innovations far too large: whether they stayed so, since when, and the largest median χ²."""
+
+    kind: Literal["temporary", "lasting"]
+    onset: float
+    chi2: float
+
+    @property
+    def message(self) -> str:
+        """The same in words, with advice."""
+        state = "has diverged" if self.kind == "lasting" else "diverged for a while"
+        return (
+            f"The filter {state}, from about time {self.onset:g}: χ² reaches {self.chi2:.3g} where "
+            "1 is expected. Try inflation, localization or more members, and check the stated "
+            "errors."
+        )
+
+
+def divergence(times: Array, chi2: Array) -> Divergence | None:
+    """Return the divergence that the innovations show, if any."""
     times, chi2 = times[~np.isnan(chi2)], chi2[~np.isnan(chi2)]
     if chi2.size < _SHORTEST_STRETCH:
-        return ""
+        return None
     stretches = np.lib.stride_tricks.sliding_window_view(chi2, min(_STRETCH, chi2.size))
     medians = np.median(stretches, axis=1)
     if medians.max() <= _DIVERGED_CHI2:
-        return ""
+        return None
     first = int(np.argmax(medians > _DIVERGED_CHI2))
     onset = times[first + int(np.argmax(stretches[first] > _DIVERGED_CHI2))]
-    state = "has diverged" if medians[-1] > _DIVERGED_CHI2 else "diverged for a while"
-    return (
-        f"The filter {state}, from about time {onset:g}: χ² reaches {medians.max():.3g} where 1 is "
-        "expected. Try inflation, localization or more members, and check the stated errors."
-    )
+    lasting = medians[-1] > _DIVERGED_CHI2
+    return Divergence("lasting" if lasting else "temporary", onset, medians.max())

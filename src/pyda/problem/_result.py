@@ -1,7 +1,7 @@
 """What an assimilation returns."""
 
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class Result:
         A string: "completed", "converged", "sampling_floor", "max_iterations" or "stalled".
     message : str
         The status in words.
+    divergence : {"none", "temporary", "lasting"}
+        Whether the innovations were far larger than expected, for a while or to the end.
     innovations : Innovations
         Statistics of observation minus forecast at each time.
     condition_numbers : ndarray, shape (times,)
@@ -53,6 +55,7 @@ class Result:
     ensemble: np.ndarray[Any, Any] = field(repr=False)
     status: Status
     message: str
+    divergence: Literal["none", "temporary", "lasting"] = field(default="none", repr=False)
     cost: float | None
     model_runs: int
     history: tuple[Iteration, ...] = field(repr=False)
@@ -94,6 +97,7 @@ class Result:
             "pyda_format_version": 1,
             "status": str(self.status),
             "message": self.message,
+            "divergence": self.divergence,
             "model_runs": self.model_runs,
             **({} if self.cost is None else {"cost": self.cost}),
         }

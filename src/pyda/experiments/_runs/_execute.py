@@ -3,32 +3,38 @@
 import errno
 import math
 import os
+import threading
 import time
 import traceback
 import warnings
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from pyda._base import _checks, _extras
-from pyda._base._calls import ModelError
+from pyda._base import _checks
+from pyda._base._calls import CannotRunError, ModelError
+from pyda._driver import _probes
+from pyda._driver._arguments import whole_window
 from pyda._driver._assimilate import assimilate
-from pyda._parallel._tasks import ExecutorError, Raised, Tasks, as_executor
+from pyda._parallel._tasks import ExecutorError, Prepared, Raised, Tasks, as_executor
 from pyda.experiments._runs import _folder
-from pyda.experiments._runs._plan import Job, plan, require_compatible
-from pyda.experiments._runs._remote import TURN, for_members, require_shared
+from pyda.experiments._runs._plan import Job, plan, refusal, require_compatible
 from pyda.experiments._runs._stored import Run, load_run, read_record
 from pyda.experiments._settings._inputs import inputs_at
 from pyda.experiments._settings._methods import build_method
 from pyda.experiments._settings._problem import build_problem, scored
+from pyda.experiments._settings._sweep import differing
 from pyda.experiments._settings._table import Table
 from pyda.kernels._threads import one_thread, serial_blas
 from pyda.problem._innovations import DivergenceWarning
 
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+# A run changes the process's import path, warning filters and working folder, and NetCDF is not
+# thread-safe. So the threads of one process take turns.
+_TURN = threading.RLock()
 
 
 def run(
@@ -38,6 +44,7 @@ def run(
     executor: Executor | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    same_model: bool = False,
 ) -> list[Run]:
     """Carry out the experiment in a TOML file, as `pyda run` does. Needs the `io` extra.
 
@@ -57,6 +64,8 @@ def run(
         Repeat every run, even where that replaces one with other settings.
     progress : bool, default False
         Show progress bars, if standard error is a terminal.
+    same_model : bool, default False
+        Vouch that the model and the operators are those of the stored runs, and check neither.
 
     Returns
     -------
@@ -90,19 +99,10 @@ def run(
     [5, 10]
     """
     executor = as_executor(executor)
-    jobs = checked_jobs(path, output, overwrite=_checks.flag("overwrite", overwrite))
+    jobs = plan(path, output, overwrite=overwrite, same_model=same_model)
     outcomes = execute_all(jobs, executor, progress=_checks.flag("progress", progress))
     ended = {stored.folder: stored for stored, _ in outcomes}
     return [ended[job.folder] for job in jobs]
-
-
-def checked_jobs(
-    path: str | os.PathLike[str], output: str | os.PathLike[str] | None, *, overwrite: bool
-) -> list[Job]:
-    """Return the experiment's runs, once it is known that their results can be stored."""
-    for module in ("xarray", "netCDF4"):
-        _extras.require(module, "io")
-    return plan(Path(path), None if output is None else Path(output), overwrite=overwrite)
 
 
 def execute_all(
@@ -119,7 +119,7 @@ def execute_all(
         ends = _side_by_side(jobs, executor)
     with closing(ends):
         for job, skipped in tqdm(ends, total=len(jobs), unit="run", disable=hidden, leave=False):
-            with TURN:
+            with _TURN:
                 stored = load_run(job.folder)
             yield stored, skipped
 
@@ -144,8 +144,8 @@ def _side_by_side(
 def _on_worker(job: Job) -> tuple[bool, list[tuple[type[Warning], str]]] | Raised:
     """Carry out a run on one thread. Return whether it was skipped, and its warnings."""
     try:
-        require_shared(job)
-        with TURN, one_thread(), warnings.catch_warnings(record=True) as caught:
+        _require_shared(job)
+        with _TURN, one_thread(), warnings.catch_warnings(record=True) as caught:
             skipped = execute(job)
     except Exception as error:  # noqa: BLE001 - the caller raises it
         return Raised(error)
@@ -156,6 +156,26 @@ def _on_worker(job: Job) -> tuple[bool, list[tuple[type[Warning], str]]] | Raise
     ]
 
 
+@contextmanager
+def _beside(job: Job, loading: bool) -> Iterator[None]:
+    """Let a worker that runs members import the modules beside the experiment."""
+    with _TURN, inputs_at(job.base) as inputs:
+        if loading:
+            _require_shared(job)
+            inputs.function(job.settings["model"]["function"])
+            job.require_unchanged(inputs.digests)
+        yield
+
+
+def _require_shared(job: Job) -> None:
+    """Raise unless this worker sees the experiment's folder."""
+    if not job.base.is_dir():
+        raise CannotRunError(
+            f"a worker does not see {job.base}: the experiment and its runs must be on a file "
+            "system that the workers share, under the same path"
+        )
+
+
 def execute(job: Job, executor: Executor | None = None, *, progress: bool = False) -> bool:
     """Start, resume or skip one run, and say whether it was skipped. A failure is stored."""
     folder = job.folder
@@ -163,14 +183,24 @@ def execute(job: Job, executor: Executor | None = None, *, progress: bool = Fals
         with _folder.claimed(folder):
             require_compatible(job)  # again: another process may have been here since the plan
             begun = (folder / _folder.RESULT).exists() or (folder / _folder.CHECKPOINT).exists()
-            if begun and (folder / _folder.RECORD).exists() and not job.overwrite:
-                _folder.amend(folder, read_record(folder), job.settings)
-            else:
+            if job.overwrite or not (begun and (folder / _folder.RECORD).exists()):
                 _folder.begin(folder, job.settings, job.inputs)
+            record, inputs = read_record(folder), job.inputs
             if not (skipped := (folder / _folder.RESULT).exists()):
                 _attempt(job, executor, progress=progress)
+            elif obstacle := _check_finished(job):
+                _probes.warn_unchecked(folder, obstacle)
+                inputs = record["inputs"]
+            _folder.amend(folder, record, settings=job.settings, inputs=inputs)
             if (folder / _folder.RESULT).exists():
                 _folder.drop_checkpoint(folder)
+    except _probes.DifferentRunError as error:
+        edited = differing([read_record(folder)["inputs"], job.inputs])
+        changes = [
+            *(f"{name} has changed" for name in edited),
+            f"it differs in its {error.difference}",
+        ]
+        raise refusal(job, changes) from None
     except OSError as error:
         if error.errno in _NO_ROOM:
             raise OSError(
@@ -181,6 +211,18 @@ def execute(job: Job, executor: Executor | None = None, *, progress: bool = Fals
     return skipped
 
 
+def _check_finished(job: Job) -> str:
+    """Raise unless the user's code repeats the result's probes. If it cannot run, return why."""
+    own_code = "name" not in job.settings["model"] or any(
+        name.startswith("module ") for name in job.inputs
+    )
+    if job.same_model or not own_code or not (probes := _folder.read_probes(job.folder)):
+        return ""
+    with inputs_at(job.base) as inputs:
+        *_, visible = whole_window(build_problem(Table("", job.settings), inputs, None)[0])
+        return _probes.check(job.folder, probes, visible.model, visible.observations)[1]
+
+
 def _attempt(job: Job, executor: Executor | None, *, progress: bool) -> None:
     """Store the result or the failure. A full disk or a broken executor would fail every run."""
     (job.folder / _folder.FAILURE).unlink(missing_ok=True)
@@ -189,7 +231,7 @@ def _attempt(job: Job, executor: Executor | None, *, progress: bool) -> None:
             _assimilate_and_store(job, executor, scratch, progress=progress)
     except (Exception, SystemExit) as error:  # the user's model can raise anything
         full = isinstance(error, OSError) and error.errno in _NO_ROOM
-        if full or isinstance(error, ExecutorError):
+        if full or isinstance(error, ExecutorError | _probes.DifferentRunError):
             raise
         explained = isinstance(error, ModelError | ValueError | OSError | MemoryError)
         text = f"{error if explained else repr(error)}\n\n{traceback.format_exc()}"
@@ -201,6 +243,8 @@ def _assimilate_and_store(
 ) -> None:
     top, checkpoint = Table("", job.settings), job.folder / _folder.CHECKPOINT
     resumed = checkpoint.exists()
+    if executor is not None and "function" in job.settings["model"]:
+        executor = Prepared(executor, partial(_beside, job))
     with inputs_at(job.base) as inputs, warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)  # the result's message repeats it
         with serial_blas():  # as on a worker, since BLAS rounds differently on more threads
@@ -212,15 +256,16 @@ def _assimilate_and_store(
             problem,
             method,
             top.get("seed"),
-            executor=for_members(executor, job),
+            executor=executor,
             checkpoint=checkpoint,
             on_failure=top.table("model").get("on_failure", str, None),
             progress=progress,
+            same_model=job.same_model,
         )
     what, weights = scored(problem)
     attributes = {
         "seconds": math.nan if resumed else time.perf_counter() - began,
-        "diverged": int("has diverged" in result.message),
+        "diverged": int(result.divergence == "lasting"),
         "scored": what,
         **({"failures": "\n".join(result.failures)} if result.failures else {}),
     }

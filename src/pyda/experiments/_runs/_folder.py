@@ -14,11 +14,12 @@ import numpy as np
 from pyda import kernels
 from pyda._base import _extras, _files
 from pyda._base._types import Array
+from pyda._driver._checkpoint import PROBES
 from pyda.experiments._settings._methods import settings_of
 from pyda.experiments._settings._table import Settings
 from pyda.problem._result import Result
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD, RESULT, FAILURE = "run.json", "result.nc", "pyda-failure.txt"
 CHECKPOINT, _LOCK = ".pyda-checkpoint", ".pyda-lock"
 _SLAB = 1 << 20  # numbers that are copied at once
@@ -66,10 +67,10 @@ def begin(folder: Path, settings: Settings, inputs: dict[str, str]) -> None:
     write_text(folder / RECORD, json.dumps(record, indent=2))
 
 
-def amend(folder: Path, record: dict[str, Any], settings: Settings) -> None:
-    """Bring a record up to date, where settings have changed that do not decide the result."""
-    if record["settings"] != settings:
-        write_text(folder / RECORD, json.dumps(record | {"settings": settings}, indent=2))
+def amend(folder: Path, record: dict[str, Any], **changes: Any) -> None:
+    """Bring a record up to date, where things have changed that do not decide the result."""
+    if record | changes != record:
+        write_text(folder / RECORD, json.dumps(record | changes, indent=2))
 
 
 def versions() -> dict[str, str]:
@@ -101,7 +102,7 @@ def drop_checkpoint(folder: Path) -> None:
 def write_result(
     folder: Path, result: Result, truth: Array | None, weights: Array, attributes: dict[str, Any]
 ) -> None:
-    """Store the result and each time's scores, a slab of times at once."""
+    """Store the result and its scores, a slab of times at once, and the checkpoint's probes."""
     netcdf = _extras.require("netCDF4", "io")
     dataset = result.to_xarray().drop_vars(["mean", "spread"]).assign_attrs(attributes)
     fields = {"mean": result.mean, "spread": result.spread}
@@ -112,8 +113,19 @@ def write_result(
             dataset.to_netcdf(draft, engine="netcdf4")
             with netcdf.Dataset(draft, "a") as file:
                 _append(file, fields, weights)
+                for path in sorted((folder / CHECKPOINT / PROBES).glob("*.npz")):
+                    group, content = file.createGroup(PROBES), np.fromfile(path, np.uint8)
+                    group.createDimension(f"{path.stem}-bytes", content.size)
+                    group.createVariable(path.stem, "u1", f"{path.stem}-bytes")[:] = content
         except RuntimeError as error:  # all that the library says of a full disk
             raise OSError(errno.ENOSPC, f"{error}; the disk may be full") from None
+
+
+def read_probes(folder: Path) -> list[bytes]:
+    """Return the contents of the probes' files, which a result holds."""
+    with _extras.require("netCDF4", "io").Dataset(folder / RESULT) as file:
+        probes = file[PROBES].variables.values() if PROBES in file.groups else ()
+        return [np.asarray(probe[:]).tobytes() for probe in probes]
 
 
 def _append(file: Any, fields: dict[str, Array], weights: Array) -> None:

@@ -1,15 +1,16 @@
 """Checking every run of an experiment, and giving each a folder, before any starts."""
 
 import json
+import os
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from pyda._base import _checks
+from pyda._base import _checks, _extras
 from pyda._driver._arguments import require_room, whole_window
 from pyda.experiments._runs import _folder
-from pyda.experiments._runs._stored import after_burn_in, load_run, read_record
+from pyda.experiments._runs._stored import Run, after_burn_in, load_run, read_record
 from pyda.experiments._settings import _sweep
 from pyda.experiments._settings._inputs import inputs_at
 from pyda.experiments._settings._methods import build_method
@@ -27,6 +28,7 @@ class Job:
     base: Path
     folder: Path
     overwrite: bool
+    same_model: bool
 
     def require_unchanged(self, digests: dict[str, str]) -> None:
         """Raise if an input is no longer what it was when the run was planned."""
@@ -34,8 +36,19 @@ class Job:
             raise ValueError(f"{changed[0]} changed while the experiment was running")
 
 
-def plan(path: Path, output: Path | None, *, overwrite: bool) -> list[Job]:
+def plan(
+    path: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None,
+    *,
+    overwrite: bool,
+    same_model: bool = False,
+) -> list[Job]:
     """Return the experiment's runs, or raise if any is faulty or would mix with a stored one."""
+    overwrite = _checks.flag("overwrite", overwrite)
+    same_model = _checks.flag("same_model", same_model)
+    for module in ("xarray", "netCDF4"):
+        _extras.require(module, "io")
+    path = Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file: give the experiment's TOML file")
     base = path.absolute().parent
@@ -46,9 +59,11 @@ def plan(path: Path, output: Path | None, *, overwrite: bool) -> list[Job]:
         digests = _check(runs, base)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    folders = _folders(runs, output or path.parent / Path(stated).expanduser())
+    folders = _folders(
+        runs, path.parent / Path(stated).expanduser() if output is None else Path(output)
+    )
     jobs = [
-        Job(settings, inputs, base, folder, overwrite)
+        Job(settings, inputs, base, folder, overwrite, same_model)
         for settings, inputs, folder in zip(runs, digests, folders, strict=True)
     ]
     for job in jobs:
@@ -109,23 +124,45 @@ def require_compatible(job: Job) -> None:
     if job.overwrite:
         return
     old, new = _sweep.essential(stored.settings), _sweep.essential(job.settings)
+    renamed = {"model.function", "model.command"} if job.same_model else set()
     changes = [
         f"{key} was {_brief(old.get(key))} and is now {_brief(new.get(key))}"
         for key in _sweep.differing([old, new])
-    ] or [f"{name} has changed" for name in _sweep.differing([stored.inputs, job.inputs])]
+        if key not in renamed
+    ] or [f"{name} has changed" for name in _changed_for_certain(job, stored)]
     if not changes and (job.folder / _folder.CHECKPOINT).exists() and not stored.finished:
         now = _folder.versions()
         changes = [
             f"it was begun with {name} {stored.versions.get(name)}, not {now.get(name)}"
             for name in _sweep.differing([stored.versions, now])
+            if name != "pyda"  # a release resumes the runs of those before it
         ]
     if changes:
-        raise FileExistsError(
-            f"{job.folder} holds a different run: {'; '.join(changes)}. "
-            "Give another --output, delete that folder, or repeat every run with --overwrite"
-        )
+        raise refusal(job, changes)
     if stored.status == "damaged":
         raise OSError(stored.message)
+
+
+def _changed_for_certain(job: Job, stored: Run) -> list[str]:
+    """Return the inputs that have changed, less code that is probed or vouched for."""
+    changed = _sweep.differing([stored.inputs, job.inputs])
+    models = job.settings["model"], stored.settings["model"]
+    code = {name for name in changed if name.startswith("module ")}
+    code |= {str(word) for model in models for word in model.get("command", ())}
+    files = {str(name) for name in job.settings["model"].get("files", ())}
+    # Format 1 has no probes, and a model that only makes a twin's truth is not probed.
+    probed = read_record(job.folder)["format_version"] > 1
+    probed = probed and "model" not in job.settings.get("truth", ())
+    excused = code | files if job.same_model else code - files if probed else set()
+    return [name for name in changed if name not in excused]
+
+
+def refusal(job: Job, changes: list[str]) -> FileExistsError:
+    """Return the error for a folder that holds another run."""
+    return FileExistsError(
+        f"{job.folder} holds a different run: {'; '.join(changes)}. Give another --output, delete "
+        "that folder, or repeat every run with --overwrite. --same-model vouches for edited code"
+    )
 
 
 def _brief(value: object) -> str:

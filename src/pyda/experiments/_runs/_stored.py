@@ -43,6 +43,8 @@ class Run:
     scores : dict
         "rmse", "spread" and "chi2", as means over time; "cost", "model_runs" and "seconds".
         NaN where there is none.
+    divergence : str
+        That of `pyda.Result`. If it is "lasting", the status is "diverged".
     """
 
     folder: Path
@@ -53,6 +55,7 @@ class Run:
     status: str
     message: str = field(repr=False)
     scores: dict[str, float] = field(repr=False)
+    divergence: str = field(default="none", repr=False)
 
     @property
     def finished(self) -> bool:
@@ -82,7 +85,7 @@ def read_record(folder: Path) -> dict[str, Any]:
     if newer:
         raise ValueError(
             f"{folder} has format {record['format_version']}, from a later release; this one "
-            f"reads format {FORMAT_VERSION}. Upgrade pyda"
+            f"reads formats up to {FORMAT_VERSION}. Upgrade pyda"
         )
     return record
 
@@ -109,12 +112,13 @@ def load_run(folder: str | os.PathLike[str], *, burn_in: float | None = None) ->
         record["settings"]["burn_in"] = _checks.number("burn_in", burn_in, minimum=0)
     scores = dict.fromkeys(SCORES, math.nan)
     status, message = "unfinished", "It is running, or was stopped; `pyda run` resumes it."
+    divergence = "none"
     if (folder / RESULT).exists():
         try:
             with open_raw(folder / RESULT) as dataset:
                 scores |= _scores(dataset, burn_in)
-                status = "diverged" if dataset.attrs["diverged"] else dataset.attrs["status"]
-                message = dataset.attrs["message"]
+                message, divergence = dataset.attrs["message"], _divergence(dataset.attrs)
+                status = "diverged" if divergence == "lasting" else dataset.attrs["status"]
         except (OSError, RuntimeError, KeyError):
             status = "damaged"
             message = f"{folder / RESULT} is truncated or damaged. Delete it to repeat the run."
@@ -122,7 +126,14 @@ def load_run(folder: str | os.PathLike[str], *, burn_in: float | None = None) ->
         text = (folder / FAILURE).read_text(encoding="utf-8", errors="replace")
         status, message = "failed", text.partition("\n\nTraceback")[0].strip()
     described = (record[key] for key in ("settings", "seed", "versions", "inputs"))
-    return Run(folder, *described, status, message, scores)  # type: ignore[call-arg]
+    return Run(folder, *described, status, message, scores, divergence)  # type: ignore[call-arg]
+
+
+def _divergence(attributes: dict[Any, Any]) -> str:
+    """Return a result's divergence. Of a temporary one, format 1 kept only the message."""
+    temporary = "diverged for a while" in attributes["message"]
+    inferred = "lasting" if attributes["diverged"] else "temporary" if temporary else "none"
+    return str(attributes.get("divergence", inferred))
 
 
 def after_burn_in(times: Array, burn_in: float | None) -> Mask:

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
@@ -130,11 +130,18 @@ class Command:
         return f"input{suffix}", f"output{suffix}"
 
     @property
-    def _file_digests(self) -> Iterator[bytes]:
-        """What the copied files hold: to a checkpoint, a namelist is a setting like any other."""
-        for source in filter(Path.is_file, self._sources):
-            with source.open("rb") as file:
-                yield hashlib.file_digest(file, "sha256").digest()
+    def _file_digests(self) -> list[bytes]:
+        return _digests(self._sources)
+
+    @property
+    def _decisive_settings(self) -> object:
+        """What a checkpoint must find unchanged. A namelist is a setting like any other."""
+        return self.arguments, self.format, self.env, self.files, self._file_digests
+
+    @property
+    def _program_digests(self) -> list[bytes]:
+        """Digests of the program and its scripts, for a checkpoint that cannot run them again."""
+        return _digests(Path(word) for word in self._located if Path(word).is_absolute())
 
     def __call__(self, states: ArrayLike, t0: float, t1: float) -> States:
         """Advance states of shape (members, n) or (n,) from `t0` to `t1`.
@@ -239,6 +246,15 @@ class Command:
             return read_result(FORMATS[self.format], made, state)
         except ValueError as error:
             return f"{processes.ending(status)} but {error}"
+
+
+def _digests(paths: Iterable[Path]) -> list[bytes]:
+    digests = []
+    for path in paths:
+        if os.path.isfile(path) and os.access(path, os.R_OK):  # noqa: PTH113 - it never raises
+            with path.open("rb") as file:
+                digests.append(hashlib.file_digest(file, "sha256").digest())
+    return digests
 
 
 def _cannot_run(program: str, error: OSError) -> CannotRunError:
