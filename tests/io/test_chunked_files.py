@@ -149,6 +149,28 @@ def test_a_damaged_file_is_named(capsys):
     Path("in.nc").write_bytes(data.replace(forecast()["t"].values[1, 1, 1].tobytes(), bytes(88)))
     with pytest.raises(OSError, match=r"in\.nc is damaged"):
         pyda.io.analyze("in.nc", table(), chunk_size="2kB")
+    with xr.open_dataset("in.nc", chunks={}) as lazy, pytest.raises(OSError, match=r"in\.nc is da"):
+        pyda.io.analyze(lazy, table())
+
+
+def test_the_damaged_one_of_several_files_is_named():
+    names = [f"m{k}.nc" for k in range(3)]
+    for k, name in enumerate(names):
+        forecast().isel(member=k).to_netcdf(name, encoding={"t": {"fletcher32": True}})
+    data = Path("m1.nc").read_bytes()
+    Path("m1.nc").write_bytes(data.replace(forecast()["t"].values[1, 1, 1].tobytes(), bytes(88)))
+    with pytest.raises(OSError, match=r"m1\.nc is damaged"):
+        pyda.io.analyze(names, table(), chunk_size="2kB")
+
+
+def test_an_error_in_the_users_own_graph_is_not_blamed_on_a_file():
+    def fail(block):
+        raise RuntimeError("NetCDF is not involved")
+
+    lazy = forecast().chunk()
+    lazy["t"].data = lazy["t"].data.map_blocks(fail, meta=lazy["t"].data._meta)
+    with pytest.raises(RuntimeError, match="not involved"):
+        pyda.io.analyze(lazy, table())
 
 
 @pytest.mark.parametrize("output", ["out.nc", "{stem}.nc"])

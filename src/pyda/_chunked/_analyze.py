@@ -1,17 +1,19 @@
 """One analysis of a chunked ensemble: which passes it takes, and what each chunk is given."""
 
+import operator
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 from numpy.random import Generator
 
+from pyda import kernels
 from pyda._base._types import Array
-from pyda._chunked import _global, _local
+from pyda._chunked import _local
 from pyda._chunked._entries import Entries
 from pyda._chunked._graph import Chunks, Graph
+from pyda._chunked._local import LazyLocations
 from pyda._chunked._observe import Group, Predicted, Screened, gathered, groups, screen
-from pyda._chunked._places import LazyLocations, locate
 from pyda.localization import Locations, Taper
 from pyda.methods.core._method import Method
 from pyda.methods.core._placement import Placement
@@ -26,18 +28,24 @@ from pyda.problem._observations import Batch, check_locations
 # Predictions stay in chunks once they are more numbers than this, or this share of the ensemble.
 _MOST_GATHERED = 2**24
 _LARGEST_SHARE = 0.25
+_Places = Locations | LazyLocations | None
 
 
 def analyze(
-    chunks: Chunks,
-    batch: Batch | None,
-    method: Method,
-    locations: Locations | LazyLocations | None,
-    rng: Generator,
+    chunks: Chunks, batch: Batch | None, method: Method, locations: _Places, rng: Generator
 ) -> Any:
     """Return the lazy analysis, in the chunks that the ensemble came in."""
-    analysis = _Analysis(chunks, batch, method, locations, rng)
-    result = batch and analysis.run(batch)
+    if not isinstance(locations, LazyLocations):
+        check_locations(locations, chunks.n, "entries in the state")
+    method = supported(method)
+    entries = Entries.of(method, chunks.n)
+    if isinstance(locations, LazyLocations) and method._chunked_update == "schur":
+        # Solving for the localized EnKF's gain takes a localizer of the whole state.
+        locations = Locations.concatenate(locations.recipe(span)() for span in chunks.ranges)
+    known = locations.sample if isinstance(locations, LazyLocations) else locations
+    step = AnalysisStep(method, Window.of_one_time(batch, StateSpace(chunks.n, known)), rng)
+    step.check_chunked(chunks.members)
+    result = batch and _Analysis(chunks, entries, step, locations).run(batch)
     return chunks.as_given(chunks.array.astype(chunks.dtype) if result is None else result)
 
 
@@ -54,29 +62,12 @@ def supported(method: Method) -> Sequential:
 
 class _Analysis:
     def __init__(
-        self,
-        chunks: Chunks,
-        batch: Batch | None,
-        method: Method,
-        locations: Locations | LazyLocations | None,
-        rng: Generator,
+        self, chunks: Chunks, entries: Entries, step: AnalysisStep, locations: _Places
     ) -> None:
-        if not isinstance(locations, LazyLocations):
-            check_locations(locations, chunks.n, "entries in the state")
-        method = supported(method)
-        self._chunks, self._rng, self._form = chunks, rng, method._chunked_update
-        self._entries = Entries.of(method, chunks.n)
-        self._graph, self._locations = Graph(chunks.array), locations
-        if isinstance(locations, LazyLocations) and self._form == "schur":
-            # Solving for the localized EnKF's gain takes a localizer of the whole state.
-            parts = [locations.recipe(span)() for span in chunks.ranges]
-            locations = self._locations = Locations.concatenate(parts)
-        elif isinstance(locations, LazyLocations):
-            locations = locations.sample
-        window = Window.of_one_time(batch, StateSpace(chunks.n, locations))
-        self._step = AnalysisStep(method, window, rng)
-        self._step.check_chunked(chunks.members)
-        self._taper, self._space = self._step.taper, cast("Locations", locations)
+        self._chunks, self._entries, self._step, self._locations = chunks, entries, step, locations
+        self._graph, self._form = Graph(chunks.array), step.method._chunked_update
+        known = locations.sample if isinstance(locations, LazyLocations) else locations
+        self._taper, self._space, self._rng = step.taper, cast("Locations", known), step.rng
 
     def run(self, batch: Batch) -> Any:
         """Return the lazy analysis, or None if every value depends on land."""
@@ -110,8 +101,8 @@ class _Analysis:
         screened = [self._screened(part, batch) for part in parts]
         wanted = [graph.task(_verdict, item, adaptive) for item in screened]
         if taper is None:
-            rows = [graph.task(_global.whitened, item) for item in screened]
-            wanted.append(graph.reduce(_global.condensed, rows))
+            rows = [graph.task(_whitened, item) for item in screened]
+            wanted.append(graph.reduce(_condensed, rows))
         else:
             places = self._places()
             wanted += [graph.task(_local.box, item) for item in places]
@@ -121,7 +112,7 @@ class _Analysis:
             return None
         self._learn([departure for departure in departures if departure])
         if taper is None:
-            return self._global(*_global.as_batch(found[-1], batch.time))
+            return self._global(*_as_batch(found[-1], batch.time))
         if not any(used):
             return self._global(np.empty(0), None)
 
@@ -153,27 +144,24 @@ class _Analysis:
         """Return a reference to each chunk's locations."""
         graph, locations, ranges = self._graph, self._locations, self._chunks.ranges
         if isinstance(locations, LazyLocations):
-            return [graph.task(locate, locations.recipe(span)) for span in ranges]
+            return [graph.task(operator.call, locations.recipe(span)) for span in ranges]
         assert locations is not None  # noqa: S101
         return [graph.data(locations[span]) for span in ranges]
 
     def _global(self, predicted: Array, batch: Batch | None) -> Any:
         update = self._graph.data(batch and self._step.transform(predicted, batch))
         arguments = [(self._entries[span], update) for span in self._chunks.ranges]
-        return self._chunks.map(self._graph, _global.apply, arguments)
+        return self._chunks.map(self._graph, _apply_transform, arguments)
 
     def _local(self, taper: Taper, places: list[Any], sources: list[list[Any]]) -> Any:
-        graph, chunks, rotate = (
-            self._graph,
-            self._chunks,
-            getattr(self._step.method, "rotate", False),
-        )
+        graph, chunks = self._graph, self._chunks
+        rotate = getattr(self._step.method, "rotate", False)
         rotation = graph.data(random_rotation(chunks.members, self._rng) if rotate else None)
         step = _local.schur if self._form == "schur" else _local.letkf
-        arguments = [
-            (self._entries[span], step, taper, rotation, own, *_local.sent(graph, near, own, taper))
-            for span, own, near in zip(chunks.ranges, places, sources, strict=True)
-        ]
+        arguments = []
+        for span, own, tables in zip(chunks.ranges, places, sources, strict=True):
+            near = [graph.task(_local.reaching, table, own, taper.cutoff) for table in tables]
+            arguments.append((self._entries[span], step, taper, rotation, own, *near))
         return chunks.map(graph, _local.apply, arguments)
 
 
@@ -182,7 +170,7 @@ def _screen(predicted: Predicted, values: Array, variances: Array, entries: Entr
 
 
 def _verdict(screened: Screened, in_full: bool) -> tuple[bool, bool, Departure | None]:
-    """Say whether any value is off land, and whether any is used."""
+    """Return whether any value is off land, whether any is used, and the departures if wanted."""
     departure = screened.departure
     return departure is not None, screened.batch is not None, departure if in_full else None
 
@@ -192,3 +180,35 @@ def _table(predicted: Predicted, screened: Screened, where: Locations) -> _local
         return None
     wet = np.flatnonzero(~np.isnan(predicted.numbers[0]))
     return _local.letkf_table(screened, where[wet[screened.departure.used]])
+
+
+def _whitened(screened: Screened) -> Array:
+    """Return a row for each value: the members' anomalies and the innovation, over its error."""
+    batch, predicted, _ = screened
+    if batch is None:
+        return np.empty((0, len(predicted) + 1))
+    rows = np.vstack([predicted, batch.values]) - kernels.moments(predicted)[0]
+    return _condensed(batch.cov.whiten(rows).T)
+
+
+def _condensed(*parts: Array) -> Array:
+    """Return at most members + 1 `_whitened` rows that give the same analysis as all of these.
+
+    An analysis sees only their Gram matrix. Its triangular root is kept in its place, because
+    forming it would square the condition number.
+    """
+    rows = np.concatenate(parts)
+    return np.asarray(np.linalg.qr(rows, mode="r")) if len(rows) > rows.shape[1] else rows
+
+
+def _as_batch(rows: Array, time: float) -> tuple[Array, Batch | None]:
+    """Return the predictions and the values that `_whitened` rows stand for."""
+    batch = Batch.of(rows[:, -1], 1.0, time=time) if len(rows) else None
+    return np.ascontiguousarray(rows[:, :-1].T), batch
+
+
+def _apply_transform(block: Any, entries: Entries, update: kernels.Transform | None) -> Array:
+    """Return a chunk's analysis. Without an update, every value was rejected."""
+    if update is None:
+        return entries.analyze(block)
+    return entries.analyze(block, lambda ensemble, _: update.apply(ensemble, out=ensemble))

@@ -1,6 +1,7 @@
 """The localized methods, in which a chunk is given only the observations that reach it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,27 @@ import numpy as np
 from pyda import kernels
 from pyda._base._types import Array
 from pyda._chunked._entries import Entries
-from pyda._chunked._graph import Graph
 from pyda._chunked._observe import Screened
 from pyda.kernels._local._neighbours import Tree
 from pyda.localization import Localizer, Locations, Taper
 from pyda.localization._locations import SLACK
 from pyda.problem._land import Land
+
+
+@dataclass(frozen=True)
+class LazyLocations:
+    """Locations that each chunk makes for itself. Observations must then bring their own.
+
+    Attributes
+    ----------
+    recipe : callable
+        Takes a chunk's slice of the state, and returns a small callable that gives its locations.
+    sample : Locations
+        A few of the locations. One of them has a pressure if any entry has.
+    """
+
+    recipe: Callable[[slice], Callable[[], Locations]]
+    sample: Locations
 
 
 class Near(NamedTuple):
@@ -78,11 +94,6 @@ def reaching(near: Near | None, places: Locations, cutoff: float) -> Near | None
         tree = Tree(*places._embedding())
         chosen = chosen[tree.nearest(centres[chosen], 1, _radius(places, cutoff), levels, 1)[2] > 0]
     return Near(near.table.take(chosen, axis=1), near.where[chosen]) if chosen.size else None
-
-
-def sent(graph: Graph, sources: Sequence[Any], places: Any, taper: Taper) -> list[Any]:
-    """Return references to the parts of each source that reach a chunk."""
-    return [graph.task(reaching, source, places, taper.cutoff) for source in sources]
 
 
 def apply(

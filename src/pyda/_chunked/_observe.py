@@ -18,14 +18,14 @@ from pyda.problem._operators import Function, Matrix, Selection
 
 
 class Predicted(NamedTuple):
-    """Predictions, or a term of them, for the batch's values `rows`. NaN depends on land."""
+    """Predictions, or one chunk's part of them, for the batch's `rows`; NaN if they need land."""
 
     rows: Indices
     numbers: Array  # (members, len(rows))
 
 
 class Group(NamedTuple):
-    """Ascending values of the batch, and a reference to their `Predicted`."""
+    """Some of the batch's rows, in ascending order, and a reference to their `Predicted`."""
 
     rows: Indices
     predicted: Any

@@ -38,7 +38,7 @@ def stream(graph: Graph, references: Sequence[Any], take: Callable[[int, Any], N
 def _from_cluster(
     client: Any, graph: Graph, references: Sequence[Any], take: Callable[[int, Any], None]
 ) -> None:
-    """Let a task finish only with a ticket, of which there is a new one for each result taken."""
+    """Keep results from piling up: a task needs a ticket to end, and each one taken frees one."""
     from distributed import Queue, as_completed
 
     tickets = Queue(f"pyda-{uuid.uuid4().hex}", client)

@@ -13,15 +13,14 @@ from pyda._base import _checks
 from pyda._base._extras import require
 from pyda._base._types import Seed
 from pyda._driver._arguments import check_method
-from pyda.io._gridded._fields._choosing import Choices
 from pyda.io._gridded._fields._layout import Layout
-from pyda.io._gridded._fields._parts import Part, as_parts, opened
+from pyda.io._gridded._fields._parts import Choices, Part, as_parts, opened
+from pyda.io._gridded._job import Static
 from pyda.io._gridded._matching import _rows
 from pyda.io._gridded._matching._rows import Observed, PerField
 from pyda.io._gridded._memory_job import MemoryJob, require_room
 from pyda.io._gridded._output._analysis import Analysis, Origin
 from pyda.io._gridded._output._destination import FORMAT_VERSION, format_of
-from pyda.io._gridded._update import Static
 from pyda.io._tables._read import read_observations
 from pyda.localization import GaspariCohn
 from pyda.methods.core._method import Method

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyda._base import _checks
 from pyda._base._types import Array, Indices
 from pyda.io._gridded._fields._layout import Layout
-from pyda.io._gridded._matching import _screening, _unit_check
-from pyda.io._gridded._matching._operator import Fate, match
-from pyda.io._gridded._update import Static
+from pyda.io._gridded._matching import _rows
+from pyda.io._gridded._matching._operator import Fate, Matched, match
 from pyda.localization import Spherical
 from pyda.methods.core._window import StateSpace, Window
 from pyda.methods.ensemble._sequential import NO_DRAWS, AnalysisStep, Sequential
@@ -25,6 +27,19 @@ PER_ROW = 500  # bytes at the peak, from measurement
 _GROSS = 10
 
 
+@dataclass(frozen=True)
+class Static:
+    """B = std² exp(−d² / 2L²), for one field."""
+
+    std: float
+    length_scale: float
+    vertical_scale: float | None
+
+    def __post_init__(self) -> None:
+        _checks.positive("std", self.std)
+        _checks.positive("length_scale", self.length_scale)
+
+
 class Job(ABC):
     """An ensemble, and a table whose rows have been matched to it."""
 
@@ -35,7 +50,7 @@ class Job(ABC):
     ) -> None:
         self.layout, self.table = layout, table
         self.matched = match(layout, table, field_of, window)
-        _screening.require_some(layout, table, self.matched)
+        self._require_some()
         self._placed = self.matched.used
         self.background, self.spread = self._read()
         self.notes: list[str] = []
@@ -47,7 +62,7 @@ class Job(ABC):
     def screen(
         self, method: Sequential, static: Static | None, withhold: float, check_units: bool
     ) -> None:
-        """Settle every row's fate."""
+        """Check the units, and mark the rows that are duplicates, withheld or rejected."""
         layout, table, matched = self.layout, self.table, self.matched
         values = table["value"].to_numpy()
         if static:
@@ -59,11 +74,11 @@ class Job(ABC):
         for k, field in enumerate(layout.fields):
             if check_units and (rows := matched.used & (matched.field == k)).any():
                 seen = values[rows], self.background[rows], deviation[rows]
-                _unit_check.require_same_units(field, self.states[0, field.entries], *seen)
-                self.notes += _unit_check.doubt_units(field, table["units"][rows].unique())
-        _screening.mark_duplicates(table, matched)
+                _rows.require_same_units(field, self.states[0, field.entries], *seen)
+                self.notes += _rows.doubt_units(field, table["units"][rows].unique())
+        _mark_duplicates(table, matched)
         if withhold:
-            _screening.withhold(table, matched, withhold)
+            _withhold(table, matched, withhold)
         if method.reject is not None:
             matched.mark(~departure.used, Fate.REJECTED)
         elif gross := np.count_nonzero(matched.used & (departure.excess > _GROSS)):
@@ -71,7 +86,7 @@ class Job(ABC):
                 f"{gross} of those used lie over {_GROSS} standard deviations from the background; "
                 "--reject 5 would leave them out"
             )
-        _screening.require_some(layout, table, matched)
+        self._require_some()
         if not self.spread[matched.used].any() and getattr(method, "cov", None) is None:
             raise ValueError(
                 "the members are identical wherever there is an observation, so the analysis "
@@ -79,8 +94,54 @@ class Job(ABC):
             )
         for fate in Fate.UNKNOWN_VARIABLE, Fate.OUTSIDE_THE_TIMES:
             if count := np.count_nonzero(matched.fate == fate):
-                reason = _screening.explain(layout, table, matched, fate)
-                self.notes.append(f"{count} {fate!s}: {reason}")
+                self.notes.append(f"{count} {fate!s}: {self._explain(fate)}")
+
+    def _require_some(self) -> None:
+        """Raise if no observation is left, since the analysis would be a copy of the background."""
+        if not self.matched.used.any():
+            counts = np.bincount(self.matched.fate, minlength=len(Fate))
+            tally = ", ".join(f"{counts[fate]} {fate!s}" for fate in Fate if counts[fate])
+            # The rows that came furthest show what stands in the way.
+            furthest = max(fate for fate in Fate if counts[fate] and fate != Fate.DUPLICATE)
+            raise ValueError(f"no observation can be used: {tally}. {self._explain(furthest)}")
+
+    def _explain(self, fate: Fate) -> str:
+        """Say why the rows of one fate met it, and what would help."""
+        rows = np.flatnonzero(self.matched.fate == fate)
+        field, seen = self.layout.fields[self.matched.field[rows[0]]], self.table.iloc[rows]
+
+        def span(name: str) -> str:
+            return " to ".join(
+                dict.fromkeys(
+                    f"{end:g}" if isinstance(end, float) else f"{end}"
+                    for end in (seen[name].min(), seen[name].max())
+                )
+            )
+
+        if fate == Fate.OFF_THE_GRID:
+            return f"The grid has {field.grid}; they have {span('lat')} and {span('lon')}"
+        if fate == Fate.OUTSIDE_THE_LEVELS and field.levels:
+            levels = ", ".join(f"{level:g}" for level in field.levels.values)
+            return f"{field.name!r} is at {levels} hPa; they are at {span('pressure')} hPa"
+        if fate == Fate.OUTSIDE_THE_TIMES:
+            when = span("time" if seen["time"].notna().all() else "time_text")
+            return (
+                f"{field.name!r} is valid at {field.times}; they were made at {when}. To use them "
+                "all the same, widen --time-window, as in 12h, or give --time-window any"
+            )
+        if fate == Fate.UNKNOWN_VARIABLE:
+            theirs = ", ".join(map(repr, seen["variable"].unique()[:8]))
+            ours = ", ".join(repr(field.name) for field in self.layout.fields)
+            return (
+                f"They are of {theirs}; the fields are {ours}. Pair them with --observed NAME=FIELD"
+            )
+        if fate == Fate.MISSING and seen["lat"].isna().all() and seen["lon"].abs().max() <= 90:
+            return "None has a latitude from -90 to 90. Are the columns lat and lon swapped?"
+        return {
+            Fate.MISSING: "They lack a value, a position, an error, or a pressure or time",
+            Fate.ON_LAND: "The field is missing at a grid point beside each of them",
+            Fate.REJECTED: "Raise --reject, or check the stated errors",
+        }.get(fate, "Withhold a smaller fraction")
 
     def observation(self) -> Observation:
         """Return the rows in use."""
@@ -115,3 +176,22 @@ class Job(ABC):
         result["fate"] = pd.Categorical.from_codes(matched.fate, pd.Index(map(str, Fate)))
         result.attrs = {}
         return result
+
+
+def _mark_duplicates(table: pd.DataFrame, matched: Matched) -> None:
+    """Use a station's report once, however often it was transmitted."""
+    rows = np.flatnonzero(matched.used & (table["station"] != "").to_numpy())
+    keys = table[["station", "variable", "lat", "lon", "pressure", "time_text", "value"]]
+    matched.mark(rows[keys.iloc[rows].duplicated().to_numpy()], Fate.DUPLICATE)
+
+
+def _withhold(table: pd.DataFrame, matched: Matched, fraction: float) -> None:
+    """Withhold evenly from the usable stations in order of appearance, starting with the first."""
+    rows = np.flatnonzero(matched.used)
+    keys = table[["station", "lat", "lon"]].iloc[rows].copy()
+    keys.loc[keys["station"] != "", ["lat", "lon"]] = 0.0  # a ship keeps its name as it moves
+    number = keys.groupby(list(keys), sort=False, observed=True).ngroup().to_numpy()
+    share = Fraction(fraction).limit_denominator(10**6)
+    matched.mark(
+        rows[number * share.numerator % share.denominator < share.numerator], Fate.WITHHELD
+    )

@@ -1,23 +1,28 @@
-"""The stages of analysing a Dataset that fits in memory."""
+"""The analysis of fields that fit in memory: of an ensemble, or of one background by 3D-Var."""
 
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pyda import kernels
 from pyda._base._memory import require_memory
 from pyda._base._types import Array, Seed
-from pyda.io._gridded._fields import _datasets, _values
+from pyda._driver._analyze import analyze
+from pyda._driver._assimilate import assimilate
+from pyda.covariance._static import StaticCovariance
+from pyda.io._gridded._fields import _datasets
 from pyda.io._gridded._fields._datasets import Values
 from pyda.io._gridded._fields._layout import Layout
-from pyda.io._gridded._job import PER_ROW, Job
-from pyda.io._gridded._update import Static, update
+from pyda.io._gridded._fields._values import States, read_states
+from pyda.io._gridded._job import PER_ROW, Job, Static
 from pyda.methods.ensemble._sequential import Sequential
 from pyda.methods.var3d._static import solves_directly
+from pyda.problem import Gaussian, Problem
+from pyda.problem._observations import Observation
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,11 +46,10 @@ def require_room(layout: Layout, rows: int) -> None:
     )
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(NamedTuple):
     """The analysed states, shape (members, n), with their mean and spread."""
 
-    states: _values.States
+    states: States
     mean: Array
     spread: Array
 
@@ -55,13 +59,18 @@ class MemoryJob(Job):
 
     def _read(self) -> tuple[Array, Array]:
         """Read all the fields. The moments are NaN at rows that depend on land."""
-        self.states, self._held = _values.read_states(self.layout)
+        self.states, self._held, self._held_values = read_states(self.layout)
         self.matched.keep_off(np.isnan(self.states[0])[self.matched.operator.indices])
         return _moments(np.array([self.matched.operator @ state for state in self.states]))
 
     def solve(self, method: Sequential, static: Static | None, rng: Seed) -> Solution:
         """Make the analysis from the rows in use."""
-        return Solution(*update(self.layout, self.states, self.observation(), method, static, rng))
+        method = replace(method, reject=None)  # `screen` has done that, and kept each row's fate
+        if static:
+            return _one_field(self.layout, self.states, self.observation(), method, static)
+        locations = self.layout.locations() if getattr(method, "localization", None) else None
+        analysis = analyze(self.states, self.observation(), method, locations, rng)
+        return Solution(analysis, *kernels.moments(analysis))
 
     def fields(self, solution: Solution) -> tuple[list[xr.Dataset], xr.Dataset]:
         """Return the analysed parts, and their statistics."""
@@ -70,7 +79,7 @@ class MemoryJob(Job):
         if np.isnan(solution.spread).all():
             del vectors["spread"]
             warnings.warn("at this size 3D-Var gives no spread, so none is written", stacklevel=3)
-        solution.states[:, self._held.entries] = self._held.values
+        solution.states[:, self._held] = self._held_values
         parts = _datasets.lay_back(
             self.layout, lambda field, members: Values(solution.states[members, field.entries])
         )
@@ -82,3 +91,31 @@ class MemoryJob(Job):
 def _moments(rows: Any) -> tuple[Array, Array]:
     """Return the mean and spread of members, or of one background, which has no spread."""
     return kernels.moments(rows) if len(rows) > 1 else (rows[0].astype(float), 0.0 * rows[0])
+
+
+def _one_field(
+    layout: Layout, states: States, seen: Observation, method: Sequential, static: Static
+) -> Solution:
+    """Return the 3D-Var analysis of one background. Its spread may be all NaN."""
+    (field,), sea = layout.fields, np.flatnonzero(~np.isnan(states[0]))
+    # Times, and whatever else is neither grid nor pressure, are not correlated.
+    joined = {*field.grid.dims, field.levels.dim if field.levels else None}
+    labels = np.zeros(field.size)
+    for dim in field.sizes.keys() - joined:
+        labels += field.along(dim, np.arange(field.sizes[dim]) * field.stride(dim))
+    cov = StaticCovariance(
+        layout.locations()[sea],
+        static.std,
+        static.length_scale,
+        vertical_scale=static.vertical_scale,
+        variables=labels[sea],
+    )
+    operator: Any = seen.operator
+    seen = replace(seen, time=0.0, operator=operator[:, sea])
+    problem = Problem(lambda states, _t0, _t1: states, Gaussian(states[0, sea], cov), [seen])
+    result = assimilate(problem, method)
+    if not result.success:
+        warnings.warn(result.message, stacklevel=4)
+    mean, spread = np.full((2, field.size), np.nan)
+    mean[sea], spread[sea] = result.mean[0], result.spread[0]
+    return Solution(mean[None].astype(states.dtype), mean, spread)

@@ -84,7 +84,7 @@ def _separator(lines: list[str]) -> tuple[str, bool]:
 
 
 def _check_gaps(rows: Rows, cells: Cells, values: Array, width: int) -> None:
-    """Put infinities back in `values`. Refuse other gaps than NaN and whole columns (land)."""
+    """Restore infinities. Refuse a missing cell, unless it says NaN or its whole column is land."""
     absent = np.isnan(values)
     land = set(np.flatnonzero(absent.reshape(-1, width).all(axis=0)))
     for index in np.flatnonzero(absent):

@@ -35,7 +35,7 @@ def split(line: str, separator: str) -> list[str]:
 
 @dataclass
 class Header:
-    """A line that names columns. `end` is the offset of the next, whose number is `line` + 1."""
+    """A line that names columns. `line` is its number, and `end` the offset of the next line."""
 
     text: str
     separator: str

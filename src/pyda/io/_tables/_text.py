@@ -54,7 +54,8 @@ class _Text:
             self.body, self.line = self._sifted(body)
         if not self.line.size:
             raise ValueError(f"{name} has a header, but no observations below it")
-        self.sample = self._sample()
+        top = self._read(self.body, nrows=200, dtype=object, na_filter=False)
+        self.sample = {k: distinct(top[k].to_numpy())[1] for k in range(self.width)}
         for column in header.columns:
             cells = [cell for cell in self.sample[column.position] if not self.missing.has(cell)]
             column.numeric = 2 * sum(map(is_number, cells)) > len(cells) or not cells
@@ -191,10 +192,6 @@ class _Text:
             **options,
         )
         return frame
-
-    def _sample(self) -> dict[int, list[str]]:
-        frame = self._read(self.body, nrows=200, dtype=object, na_filter=False)
-        return {k: distinct(frame[k].to_numpy())[1] for k in range(self.width)}
 
     def load(
         self, values: Sequence[Column], others: Sequence[Column], texts: Sequence[Column]

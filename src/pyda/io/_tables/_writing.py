@@ -26,20 +26,15 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
     Floats have 15 significant digits, times are ISO 8601 in UTC, and what is missing is blank.
     """
-    with Path(path).open("wb") as file:
-        file.writelines(_chunks(frame))
-
-
-def _chunks(frame: pd.DataFrame) -> Iterator[bytes]:
-    """Yield the header and then the rows of `frame`, as UTF-8."""
-    yield (",".join(_escaped(str(name)) for name in frame.columns) + "\n").encode()
     starts = range(0, len(frame), _ROWS_AT_ONCE)
-    for cells in zip(*(_blocks(column, starts) for _, column in frame.items()), strict=True):
-        comma = np.full((len(cells[0]), 1), ord(","), np.uint8)
-        blocks = [block for each in cells for block in (each, comma)]
-        rows = np.concatenate(blocks, axis=1)
-        rows[:, -1] = ord("\n")
-        yield rows.tobytes().translate(None, b"\0")
+    with Path(path).open("wb") as file:
+        file.write((",".join(_escaped(str(name)) for name in frame.columns) + "\n").encode())
+        for cells in zip(*(_blocks(column, starts) for _, column in frame.items()), strict=True):
+            comma = np.full((len(cells[0]), 1), ord(","), np.uint8)
+            blocks = [block for each in cells for block in (each, comma)]
+            rows = np.concatenate(blocks, axis=1)
+            rows[:, -1] = ord("\n")
+            file.write(rows.tobytes().translate(None, b"\0"))
 
 
 def _escaped(text: str) -> str:

@@ -1,4 +1,4 @@
-"""The outcome of a chunked analysis, whose fields are computed as they are written."""
+"""The result of a chunked analysis, whose fields are computed as they are written."""
 
 from __future__ import annotations
 
@@ -12,13 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyda._base._extras import require
-from pyda.io._gridded._chunked._boxes import STATISTICS, AnalyzedBox, Tally, piece
 from pyda.io._gridded._chunked._job import ChunkedJob
+from pyda.io._gridded._chunked._tasks import STATISTICS, AnalyzedTile, Tally, piece
 from pyda.io._gridded._chunked._tiles import Tile
 from pyda.io._gridded._fields import _datasets
 from pyda.io._gridded._output._analysis import Analysis, Origin
-from pyda.io._gridded._output._as_stored import respell_times
-from pyda.io._gridded._output._destination import prepared
+from pyda.io._gridded._output._destination import prepared, respell_times
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,7 +33,7 @@ _SLAB = "16MiB"  # of a variable that is only copied
 
 
 class ChunkedAnalysis(Analysis):
-    """An `Analysis` of lazy Datasets. The table takes a pass over them, unless `write` made it."""
+    """An `Analysis` of lazy Datasets. Reading `observations` before `write` computes them all."""
 
     _job: ChunkedJob
 
@@ -66,12 +65,12 @@ class ChunkedAnalysis(Analysis):
             ]
             statistics = _File(stack, self.statistics, drafts[-1], "NETCDF4", derived, job)
 
-            def write(tile: Tile, box: AnalyzedBox) -> None:
+            def write(tile: Tile, result: AnalyzedTile) -> None:
                 name = tile.field.name
                 for file, own in zip(files, members, strict=True):
-                    file.put(name, tile, piece(box, own, tile.shape))
+                    file.put(name, tile, piece(result, own, tile.shape))
                 for kind in STATISTICS:
-                    statistics.put(f"{name}_{kind}", tile, piece(box, kind, tile.shape)[None])
+                    statistics.put(f"{name}_{kind}", tile, piece(result, kind, tile.shape)[None])
 
             tallies = job.run(write)
             for field in job.layout.fields:
@@ -82,7 +81,7 @@ class ChunkedAnalysis(Analysis):
 
 
 class _File:
-    """An open file that lacks only the values of `later`, which names each variable's field."""
+    """An output file, whole but for the variables in `later`, which maps each to its field."""
 
     def __init__(
         self,
@@ -126,13 +125,13 @@ class _File:
             target[...] = source
 
     def put(self, name: str, tile: Tile, values: Any) -> None:
-        """Write a box's values, of shape (members, *box)."""
+        """Write a tile's values, of shape (members, *tile.shape)."""
         with self._lock:
             variable = self._file[name]
             dims = variable.dimensions
-            members = [dim for dim in dims if dim not in tile.box]
-            order = [[*members, *tile.box].index(dim) for dim in dims]
-            index = tuple(tile.box.get(dim, slice(0, len(values))) for dim in dims)
+            members = [dim for dim in dims if dim not in tile.slices]
+            order = [[*members, *tile.slices].index(dim) for dim in dims]
+            index = tuple(tile.slices.get(dim, slice(0, len(values))) for dim in dims)
             values = (values if members else values[0]).transpose(order)
             values = values.astype(variable.dtype, copy=False)
             mark = getattr(variable, "_FillValue", getattr(variable, "missing_value", np.nan))
@@ -156,7 +155,7 @@ class _File:
 def _align_storage(
     variable: xr.DataArray, lengths: dict[str, tuple[int, ...]], unlimited: set[Any]
 ) -> None:
-    """Make the file's chunks the boxes, so that none is compressed and written more than once."""
+    """Make the file's chunks the tiles, so that none is compressed and written more than once."""
     encoding = variable.encoding
     filtered = any(encoding.get(key) for key in ("zlib", "compression", "zstd", "fletcher32"))
     if encoding.get("chunksizes") or filtered or unlimited & set(variable.dims):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -13,17 +14,17 @@ from pyda._base._memory import require_memory
 from pyda._base._types import Array, Indices, Seed
 from pyda._chunked._entries import Entries
 from pyda._chunked._graph import Chunks, Graph, block, cluster
+from pyda._chunked._local import LazyLocations
 from pyda._chunked._observe import groups
-from pyda._chunked._places import LazyLocations
 from pyda._chunked._stream import stream
 from pyda._driver._analyze import analyze
-from pyda.io._gridded._chunked import _boxes
-from pyda.io._gridded._chunked._boxes import STATISTICS, AnalyzedBox, Tally
+from pyda.io._gridded._chunked import _tasks
+from pyda.io._gridded._chunked._tasks import STATISTICS, AnalyzedTile, Tally
 from pyda.io._gridded._chunked._tiles import Tile, Tiling
-from pyda.io._gridded._fields import _datasets, _marks, _values
+from pyda.io._gridded._fields import _datasets, _values
 from pyda.io._gridded._fields._layout import Field, Layout
 from pyda.io._gridded._job import PER_ROW, Job
-from pyda.io._netcdf._opening import damaged
+from pyda.io._netcdf._packing import unpack
 from pyda.localization import Spherical
 from pyda.methods.ensemble._sequential import Sequential
 from pyda.problem._observations import Batch
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-# Bytes in this process: for each point of a grid, and for a box's tasks in each part.
+# Bytes in this process: for each point of a grid, and for a tile's tasks in each part.
 _PER_POINT, _PER_TASKS = 80, 20_000
 _COPIES = 6  # of a chunk, in one task
 
@@ -54,7 +55,7 @@ def require_room(layout: Layout, rows: int, chunk_size: int) -> None:
 
 
 class ChunkedJob(Job):
-    """An ensemble in boxes of about `chunk_size` bytes, and a table that is matched to it."""
+    """An ensemble in tiles of about `chunk_size` bytes, and a table that is matched to it."""
 
     def __init__(
         self,
@@ -69,11 +70,11 @@ class ChunkedJob(Job):
         super().__init__(layout, table, field_of, window)
 
     def _read(self) -> tuple[Array, Array]:
-        """Read every box once, to check it and to find the background at the observations."""
+        """Read every tile once, to check it and to find the background at the observations."""
         operator: Any = self.matched.operator
         operator.indices = self.tiling.place(operator.indices)
         operator.indptr, operator.has_sorted_indices = operator.indptr.astype(np.intp), False
-        self._stored = _boxes.lazy_stored(self.tiling)
+        self._stored = _tasks.lazy_stored(self.tiling)
         self._observed = np.unique(operator.indices)
         edges = self.tiling.edges
         own = np.split(self._observed, np.searchsorted(self._observed, edges[1:-1]))
@@ -85,10 +86,10 @@ class ChunkedJob(Job):
             infinite = np.any([item.infinite for item in self.of(field, self._surveys)], axis=0)
             _values.require_sound(self.layout.source, field.name, empty, infinite)
         _values.warn_of_partial(sum(item.partial for item in self._surveys))
-        marks = {
-            field.name: _marks.find(field.name, [s.extremes for s in self.of(field, self._surveys)])
-            for field in self.layout.fields
-        }
+        marks = {}
+        for field in self.layout.fields:
+            extremes = [item.extremes for item in self.of(field, self._surveys)]
+            marks[field.name] = _values.find_mark(field.name, extremes)
         if any(mark is not None for mark in marks.values()):
             predictions = self._survey(marks)
         land, terms = np.concatenate([item.land for item in self._surveys]), operator.nnz
@@ -102,21 +103,21 @@ class ChunkedJob(Job):
         return mean, spread
 
     def _survey(self, marks: Mapping[str, float | None]) -> list[Any]:
-        """Set `states` and look each box over. Return the results of `_predictions`."""
-        self.states = _boxes.lazy_states(self.tiling, self._stored, marks)
+        """Set `states`, survey each tile, and return the members' moments at the observations."""
+        self.states = _tasks.lazy_states(self.tiling, self._stored, marks)
         graph = Graph(self._stored, self.states)
         wanted = [
-            graph.task(_boxes.survey, block(self._stored, 0, k), block(self.states, 0, k), asked)
+            graph.task(_tasks.survey, block(self._stored, 0, k), block(self.states, 0, k), asked)
             for k, asked in enumerate(self._asked)
         ]
         try:
             found = graph.compute([*wanted, *self._predictions(graph)])
-        except RuntimeError as error:
-            if not str(error).startswith("NetCDF"):
-                raise
-            names = self.layout.source.names
-            culprit = names[0] if len(names) == 1 else f"one of {names[0]} to {names[-1]}"
-            raise damaged(culprit, error) from error
+        except RuntimeError:
+            # It may be the NetCDF library's. If so `unpack` meets it again, and names the file.
+            for tile, part in itertools.product(self.tiling.tiles, self.layout.source.parts):
+                if "source" in (variable := part[tile.field.name]).encoding:
+                    unpack(variable.isel(tile.slices))
+            raise
         self._surveys = found[: len(wanted)]
         return found[len(wanted) :]
 
@@ -124,10 +125,10 @@ class ChunkedJob(Job):
         batch = Batch.of(np.zeros(len(self.table)), 1.0, self.matched.operator)
         plain = Entries(slice(0, self.layout.size))
         parts = groups(graph, Chunks(self.states), plain, batch)
-        return [graph.task(_boxes.observed_moments, part.predicted) for part in parts]
+        return [graph.task(_tasks.observed_moments, part.predicted) for part in parts]
 
     def of(self, field: Field, items: Sequence[Any]) -> list[Any]:
-        """Return a field's share of a list that has an item for each box."""
+        """Return a field's share of a list that has an item for each tile."""
         pairs = zip(self.tiling.tiles, items, strict=True)
         return [item for tile, item in pairs if tile.field is field]
 
@@ -145,27 +146,28 @@ class ChunkedJob(Job):
             entries = entries[np.argsort(self.tiling.place(np.arange(self.layout.size)))]
         return entries.method
 
-    def _tasks(self) -> tuple[Graph, list[Any]]:
+    def _analysis_tasks(self) -> tuple[Graph, list[Any]]:
         graph, arrays = Graph(self._stored, self._analysis), (self._stored, self._analysis)
         return graph, [
-            graph.task(_boxes.analyzed, *(block(array, 0, k) for array in arrays), asked)
+            graph.task(_tasks.analyzed, *(block(array, 0, k) for array in arrays), asked)
             for k, asked in enumerate(self._asked)
         ]
 
     def lazy_fields(self) -> tuple[list[xr.Dataset], xr.Dataset]:
         """Return the analysed parts and their statistics, as Datasets of Dask arrays."""
-        graph, boxes = self._tasks()
-        base = graph.delayed(boxes[:1])
+        graph, results = self._analysis_tasks()
+        base = graph.delayed(results[:1])
 
         def lazy(field: Field, which: slice | str) -> Any:
             members = () if isinstance(which, str) else ((which.stop - which.start,),)
+            own = zip(self.of(field, self.tiling.tiles), self.of(field, results), strict=True)
             arguments = {
-                (0,) * len(members) + tile.index: (box, which, tile.shape)
-                for tile, box in self.of(field, list(zip(self.tiling.tiles, boxes, strict=True)))
+                (0,) * len(members) + tile.index: (result, which, tile.shape)
+                for tile, result in own
             }
             chunks = (*members, *self.tiling.lengths[field.name].values())
             dtype = self.layout.dtype if members else np.float64
-            return Graph(*base).array(_boxes.piece, arguments, chunks, dtype)
+            return Graph(*base).array(_tasks.piece, arguments, chunks, dtype)
 
         def members(field: Field, which: slice) -> _datasets.Values:
             gaps = any(item.gaps[which].any() for item in self.of(field, self._surveys))
@@ -180,19 +182,19 @@ class ChunkedJob(Job):
             layout, STATISTICS, statistic
         )
 
-    def run(self, write: Callable[[Tile, AnalyzedBox], None] | None = None) -> list[Tally]:
-        """Analyse every box, and hand each to `write` in this process as it is finished."""
-        graph, boxes = self._tasks()
+    def run(self, write: Callable[[Tile, AnalyzedTile], None] | None = None) -> list[Tally]:
+        """Analyse every tile, and hand each to `write` in this process as it is finished."""
+        graph, results = self._analysis_tasks()
         if write is None:
-            return graph.compute([graph.task(_tally, box) for box in boxes])
+            return graph.compute([graph.task(_tally, result) for result in results])
         tallies = {}
 
-        def take(index: int, box: AnalyzedBox) -> None:
-            write(self.tiling.tiles[index], box)
-            tallies[index] = box.tally
+        def take(index: int, result: AnalyzedTile) -> None:
+            write(self.tiling.tiles[index], result)
+            tallies[index] = result.tally
 
-        stream(graph, boxes, take)
-        return [tallies[index] for index in range(len(boxes))]
+        stream(graph, results, take)
+        return [tallies[index] for index in range(len(results))]
 
     def at_observations(self, tallies: list[Tally]) -> Array:
         """Return the analysis's mean at each row of the table."""
@@ -203,5 +205,5 @@ class ChunkedJob(Job):
         return np.asarray(csr_array(narrow, shape=(len(self.table), mean.size)) @ mean)
 
 
-def _tally(box: AnalyzedBox) -> Tally:
-    return box.tally
+def _tally(result: AnalyzedTile) -> Tally:
+    return result.tally

@@ -1,6 +1,6 @@
-"""Cutting the fields into boxes, which are the chunks of an ensemble too large for memory.
+"""Cutting the fields into tiles, which are the chunks of an ensemble too large for memory.
 
-The chunked state holds one box after another, so within a field its order is not the layout's.
+The chunked state holds one tile after another, so within a field its order is not the layout's.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from pyda.localization import Spherical
 
 @dataclass(frozen=True)
 class Positions:
-    """Where a box's entries lie. Each coordinate broadcasts to `shape`, and so travels small."""
+    """Where a tile's entries lie. Each coordinate broadcasts to `shape`, and so travels small."""
 
     shape: tuple[int, ...]
     lat: Array
@@ -39,25 +39,25 @@ class Positions:
 
 @dataclass(frozen=True)
 class Tile:
-    """A box of one field, which is the `index`-th along each of the field's dimensions."""
+    """A rectangular block of one field: the `index`-th along each of the field's dimensions."""
 
     field: Field
     index: tuple[int, ...]
-    box: dict[str, slice]
+    slices: dict[str, slice]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The box's lengths."""
-        return tuple(span.stop - span.start for span in self.box.values())
+        """The tile's lengths."""
+        return tuple(span.stop - span.start for span in self.slices.values())
 
     def positions(self) -> Positions:
         """Return where its entries lie."""
-        window = tuple(self.box[dim] for dim in self.field.grid.dims)
+        window = tuple(self.slices[dim] for dim in self.field.grid.dims)
         lat, lon = (_least(plane[window]) for plane in self.field.grid.positions)
         pressure = np.array(np.nan)
         if levels := self.field.levels:
-            pressure = levels.values[self.box[levels.dim]] if levels.dim else levels.values
-            pressure = pressure.reshape([-1 if dim == levels.dim else 1 for dim in self.box])
+            pressure = levels.values[self.slices[levels.dim]] if levels.dim else levels.values
+            pressure = pressure.reshape([-1 if dim == levels.dim else 1 for dim in self.slices])
         return Positions(self.shape, lat, lon, pressure)
 
 
@@ -70,15 +70,15 @@ def _least(plane: Array) -> Array:
 
 
 class Tiling:
-    """The boxes of all the fields, each with at most `width` entries.
+    """The tiles of all the fields, each with at most `width` entries.
 
     Attributes
     ----------
     tiles : list of Tile
     lengths : dict
-        For each field's name, the boxes' lengths along each of its dimensions.
+        For each field's name, the tiles' lengths along each of its dimensions.
     edges : ndarray of int
-        Where each box starts in the chunked state, and then that state's size.
+        Where each tile starts in the chunked state, and then that state's size.
     """
 
     def __init__(self, layout: Layout, width: int) -> None:
@@ -97,8 +97,8 @@ class Tiling:
                 dim: tuple(span.stop - span.start for span in own) for dim, own in spans.items()
             }
             for index in itertools.product(*(range(len(own)) for own in spans.values())):
-                box = {dim: own[i] for (dim, own), i in zip(spans.items(), index, strict=True)}
-                self.tiles.append(Tile(field, index, box))
+                slices = {dim: own[i] for (dim, own), i in zip(spans.items(), index, strict=True)}
+                self.tiles.append(Tile(field, index, slices))
         self.edges = np.cumsum([0, *(math.prod(tile.shape) for tile in self.tiles)])
 
     def place(self, entries: Indices) -> Indices:
@@ -118,12 +118,12 @@ class Tiling:
         return result
 
     def recipe(self, span: slice) -> Callable[[], Spherical]:
-        """Return what makes the locations of the box that is `span` of the chunked state."""
+        """Return a callable that gives the locations of the tile at `span` of the chunked state."""
         return self.tiles[int(np.searchsorted(self.edges, span.start))].positions()
 
 
 def _steps(field: Field, width: int) -> list[int]:
-    """Return a box's lengths: whole chunks of the file, then whole columns, then whole rows.
+    """Return a tile's lengths: whole chunks of the file, then whole columns, then whole rows.
 
     A compressed chunk that is cut must be unpacked for each piece. A column's levels share one
     local analysis, and see the same observations.

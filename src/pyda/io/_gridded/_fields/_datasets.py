@@ -1,20 +1,21 @@
-"""Laying states back into Datasets that are described as the input was."""
+"""Putting states back into Datasets that are described as the input was, and joining those."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pyda.io._gridded._fields._layout import Field, Layout
+from pyda.io._gridded._fields._times import EPOCH, Times
 from pyda.io._netcdf._opening import damaged
-from pyda.io._netcdf._packing import LIMITS, MARKS, RANGES, SCALING, is_packed
+from pyda.io._netcdf._packing import LIMITS, MARKS, RANGES, SCALING, as_floats, is_packed
 
 if TYPE_CHECKING:
     import xarray as xr
 
-PACKING = (*SCALING, "_Unsigned")
+_PACKING = (*SCALING, "_Unsigned")
 _ROUNDING = ("dtype", "least_significant_digit", "significant_digits", "quantize_mode")
 _DEFAULT_FILL = 9.969209968386869e36  # the NetCDF library's
 
@@ -39,7 +40,7 @@ def lay_back(layout: Layout, values_of: Callable[[Field, slice], Values]) -> lis
             values = values_of(field, slice(first, first + count))
             result[field.name] = _shaped(values, {**members, **field.sizes}, part[field.name])
             new = result.variables[field.name]
-            state_ranges(new, part[field.name])
+            _state_ranges(new, part[field.name])
         parts.append(result if new.chunks else _loaded(result))
         first += count
     return parts
@@ -70,14 +71,14 @@ def statistics(
     return result if item.chunks else _loaded(result)
 
 
-def state_ranges(analysis: xr.Variable, like: xr.DataArray) -> None:
+def _state_ranges(analysis: xr.Variable, like: xr.DataArray) -> None:
     """Give a field that is in memory the `ranges` of its values. A lazy one gets them on disk."""
     if like.attrs.keys() & RANGES and not analysis.chunks and not analysis.isnull().all():
         analysis.attrs |= ranges(float(analysis.min()), float(analysis.max()), analysis.dtype, like)
 
 
 def ranges(low: float, high: float, dtype: Any, like: xr.DataArray) -> dict[str, Any]:
-    """Return the input's stated ranges, made true of the analysis so that none can mask it."""
+    """Return the input's range attributes, changed to cover `low` to `high` and so mask nothing."""
     if np.isnan(low):
         return {}
     ranges: dict[str, Any] = {"actual_range": [low, high]} if "actual_range" in like.attrs else {}
@@ -109,18 +110,20 @@ def _shaped(values: Values, sizes: dict[Any, int], like: xr.DataArray) -> xr.Var
         numbers = numbers.reshape(tuple(sizes.values()))
     elif numbers.ndim > len(sizes):  # a file's one member
         numbers = numbers[0]
-    return unpacked_like(xr.Variable(tuple(sizes), numbers).transpose(*order), like, values.gaps)
+    return _unpacked_like(xr.Variable(tuple(sizes), numbers).transpose(*order), like, values.gaps)
 
 
-def unpacked_like(values: xr.Variable, like: xr.DataArray, gaps: bool | None = None) -> xr.Variable:
-    """Give `values` the description of `like`, less all that would round, clip or mask them."""
+def _unpacked_like(
+    values: xr.Variable, like: xr.DataArray, gaps: bool | None = None
+) -> xr.Variable:
+    """Give `values` the attributes of `like`, except those that would round, clip or mask them."""
     stored = {**like.encoding, **like.attrs}
     was = np.dtype(like.encoding.get("dtype", like.dtype))
     # CF: packed values have the type of their scale.
     meant = np.asarray(stored.get("scale_factor", stored.get("add_offset", np.zeros(1, was)))).dtype
     dtype = np.dtype(np.float32 if meant.kind == "f" and meant.itemsize <= 4 else np.float64)
     result = values.astype(dtype, copy=False)
-    dropped = {*PACKING, *MARKS, *RANGES, *_ROUNDING}
+    dropped = {*_PACKING, *MARKS, *RANGES, *_ROUNDING}
     result.attrs = {key: value for key, value in like.attrs.items() if key not in dropped}
     result.encoding = {key: value for key, value in like.encoding.items() if key not in dropped}
     if values.dims != like.dims:
@@ -134,3 +137,82 @@ def unpacked_like(values: xr.Variable, like: xr.DataArray, gaps: bool | None = N
         marks = ["_FillValue"]
     result.encoding |= {"_FillValue": None, **dict.fromkeys(marks, mark)}
     return result
+
+
+def joined(parts: list[xr.Dataset], dim: str, fields: list[str]) -> xr.Dataset:
+    """Return the parts as one Dataset, in which all that differs between them has `dim`.
+
+    The result has one set of attributes for each variable, which must be true of every member.
+    """
+    import xarray as xr
+
+    parts = _on_one_clock(parts, dim)
+    first, variables = parts[0], {}
+    for name, variable in first.variables.items():
+        items = [part[name] for part in parts if name in part.variables]
+        if len(items) < len(parts) or (name in first.dims and name != dim):
+            variables[name] = variable
+        elif name in fields:
+            variables[name] = _stacked(items, dim)
+            _state_ranges(variables[name], items[0])
+        elif _differ(items, (*_PACKING, *MARKS, *LIMITS)):
+            values = xr.Variable.concat([as_floats(item) for item in items], dim)
+            variables[name] = _unpacked_like(values, items[0])
+        elif dim in (name, *variable.dims) or not all(
+            variable.equals(item.variable) for item in items[1:]
+        ):
+            variables[name] = _stacked(items, dim)
+        else:
+            variables[name] = variable
+    if dim not in variables:
+        count = variables[fields[0]].sizes[dim]
+        numbers = np.arange(count, dtype=np.int32)
+        variables[dim] = xr.Variable(dim, numbers, {"standard_name": "realization"})
+    result = xr.Dataset(variables, attrs=first.attrs).set_coords(list(first.coords))
+    result.encoding = dict(first.encoding)
+    return result
+
+
+def _differ(items: list[xr.DataArray], attributes: Iterable[str]) -> bool:
+    """Say whether the members disagree in any of these attributes."""
+    return any(
+        len({str(np.ravel(item.attrs.get(key, ())).tolist()) for item in items}) > 1
+        for key in attributes
+    )
+
+
+def _stacked(items: list[xr.DataArray], dim: str) -> xr.Variable:
+    """Join a variable along `dim`, with the first's attributes but no range that differs."""
+    import xarray as xr
+
+    whole: xr.Variable = xr.Variable.concat(
+        [item.variable.to_base_variable() for item in items], dim
+    )
+    whole.encoding.pop("chunksizes", None)
+    own = [key for key in RANGES if _differ(items, [key])]
+    whole.attrs = {key: value for key, value in whole.attrs.items() if key not in own}
+    return whole
+
+
+def _on_one_clock(parts: list[xr.Dataset], dim: str) -> list[xr.Dataset]:
+    """Return the parts with the same units for any time that each counts from its own origin."""
+    parts = [part.copy() for part in parts]
+    for name in list(parts[0].variables):
+        # An axis that the members share is taken from the first.
+        if (name in parts[0].dims and name != dim) or not all(name in part for part in parts):
+            continue
+        items = [part[name] for part in parts]
+        if not all(" since " in str(item.attrs.get("units")) for item in items):
+            continue
+        if not _differ(items, ["units"]) or not all(Times.of(item).calendar for item in items):
+            continue
+        for part, item in zip(parts, items, strict=True):
+            bounds = part.get(item.attrs.get("bounds"))
+            times = Times.of(item, bounds)
+            clock = {"units": EPOCH, "calendar": times.calendar}
+            for old, seconds in (item, times.values), (bounds, times.bounds):
+                if old is not None and seconds is not None:
+                    stale = (*_PACKING, *MARKS, *RANGES)
+                    attrs = {key: value for key, value in old.attrs.items() if key not in stale}
+                    part[old.name] = old.dims, seconds.reshape(old.shape), attrs | clock
+    return parts

@@ -8,26 +8,73 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyda._base._types import Array
+from pyda._base._interpolation import bilinear
+from pyda._base._types import Array, Mask
 from pyda.io._gridded._fields import _coordinates
 from pyda.io._gridded._fields._coordinates import horizontal
-from pyda.io._gridded._fields._grid import Grid
+from pyda.io._gridded._fields._curvilinear import curvilinear
 from pyda.io._gridded._fields._parts import Source
 from pyda.io._gridded._fields._times import Times
-from pyda.io._netcdf._packing import is_packed
+from pyda.io._netcdf._packing import as_floats, is_packed
 from pyda.localization import Spherical
 
 if TYPE_CHECKING:
     import xarray as xr
+    from scipy.sparse import csr_array
+
+
+class Grid:
+    """The horizontal positions of a field, along two dimensions."""
+
+    def __init__(self, lat: xr.DataArray, lon: xr.DataArray, member_dim: str | None) -> None:
+        def plane(item: xr.DataArray) -> xr.DataArray:
+            # Some models repeat the positions for every time and member.
+            item = item.isel({member_dim: 0}) if member_dim in item.dims else item
+            while item.ndim > 2:
+                item = item.isel({min(item.dims, key=item.sizes.__getitem__): 0})
+            return item
+
+        self._lat, self._lon = plane(lat), plane(lon)
+        self.names = str(lat.name), str(lon.name)
+        self.dims = tuple(dict.fromkeys(map(str, (*self._lat.dims, *self._lon.dims))))
+
+    @cached_property
+    def positions(self) -> tuple[Array, Array]:
+        """Latitudes and longitudes, each of the grid's shape; NaN where a point has none."""
+        pair = (as_floats(item) for item in (self._lat, self._lon))
+        lat, lon = np.broadcast_arrays(
+            *(item.set_dims(self.dims).to_numpy().astype(float) for item in pair)
+        )
+        placed = np.isfinite(lat + lon)
+        if not placed.any() or (np.abs(lat[placed]) > 90.001).any():
+            raise ValueError(f"{self._lat.name!r} must hold latitudes, from -90 to 90 degrees")
+        return np.where(placed, lat.clip(-90, 90), np.nan), np.where(placed, lon, np.nan)
+
+    def interpolation(self, lat: Array, lon: Array, vector: bool) -> tuple[csr_array[Any], Mask]:
+        """Return the matrix from the flattened grid to the points, and which are on the grid."""
+        grid_lat, grid_lon = self.positions
+        if (grid_lat == grid_lat[:, :1]).all() and (grid_lon == grid_lon[:1]).all():
+            if np.unique(grid_lat[:, 0]).size < len(grid_lat):
+                raise ValueError(f"{self._lat.name!r} holds the same latitude twice")
+            return bilinear(grid_lat[:, 0], grid_lon[0], lat, lon, vector=vector)
+        return curvilinear(grid_lat, grid_lon, lat, lon)
+
+    def __str__(self) -> str:
+        lat, lon = self.positions
+        return (
+            f"latitudes {np.nanmin(lat):g} to {np.nanmax(lat):g}, "
+            f"longitudes {np.nanmin(lon):g} to {np.nanmax(lon):g}"
+        )
 
 
 @dataclass(frozen=True)
-class Axis:
-    """Pressures in hPa, or times, along `dim`; None if there is one for the whole field."""
+class Levels:
+    """Pressures in hPa along `dim`, which is None if the whole field is at one level."""
 
     dim: str | None
     values: Array
@@ -41,7 +88,7 @@ class Field:
     sizes: dict[str, int]
     start: int
     grid: Grid
-    levels: Axis | None
+    levels: Levels | None
     time_dim: str | None
     times: Times | None
 
@@ -126,14 +173,14 @@ class Layout:
             fields.append(Field(variable, sizes, start, grid, levels, *times))
         return fields
 
-    def _levels(self, dataset: xr.Dataset, name: str, outer: list[str]) -> Axis | None:
+    def _levels(self, dataset: xr.Dataset, name: str, outer: list[str]) -> Levels | None:
         found = _coordinates.vertical(dataset, name)
         if found is None or not set(found.dims) <= set(outer):
-            return None if self._level is None else Axis(None, np.array([self._level]))
+            return None if self._level is None else Levels(None, np.array([self._level]))
         values = _coordinates.hectopascals(found)
         if not (values > 0).all():
             raise ValueError(f"the pressures in {found.name!r} must be positive")
-        return Axis(str(found.dims[0]) if found.ndim else None, values)
+        return Levels(str(found.dims[0]) if found.ndim else None, values)
 
     def _times(
         self, dataset: xr.Dataset, name: str, outer: list[str]

@@ -1,33 +1,28 @@
-"""Reading the fields into one array of states."""
+"""Reading the fields into one array of states, and finding their land."""
 
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pyda._base._types import Indices
+from pyda._base._types import Array, Indices, Mask
 from pyda.io._gridded._fields._layout import Layout
-from pyda.io._gridded._fields._marks import undeclared
 from pyda.io._gridded._fields._parts import Source
 from pyda.io._netcdf._packing import as_floats
 
 States = NDArray[np.floating[Any]]
 
 
-@dataclass(frozen=True)
-class Held:
-    """Entries that only some members have, or that have no position. They pass through."""
+def read_states(layout: Layout) -> tuple[States, Indices, States]:
+    """Return the states, shape (members, n), the entries that are held out, and their values.
 
-    entries: Indices
-    values: States
-
-
-def read_states(layout: Layout) -> tuple[States, Held]:
-    """Return the states, shape (members, n), with NaN in every member where any has no value."""
+    An entry is held out, and NaN in all the states, if some members lack it, it has no position,
+    or it holds a fill value.
+    """
     source = layout.source
     states, first = np.empty((source.members, layout.size), layout.dtype), 0
     for part, count in zip(source.parts, source.counts, strict=True):
@@ -47,10 +42,12 @@ def read_states(layout: Layout) -> tuple[States, Held]:
     for field in layout.fields:
         unplaced = np.isnan(field.grid.positions[0]).ravel()
         held[field.entries].reshape(-1, unplaced.size)[:, unplaced] = True
-        held[field.entries] |= undeclared(field.name, states[:, field.entries])
-    kept = Held(np.flatnonzero(held), states[:, held])
-    states[:, kept.entries] = np.nan
-    return states, kept
+        members = states[:, field.entries]
+        if (mark := find_mark(field.name, [extremes(members)])) is not None:
+            held[field.entries] |= holding(members, mark)
+    entries, kept = np.flatnonzero(held), states[:, held]
+    states[:, entries] = np.nan
+    return states, entries, kept
 
 
 def warn_of_partial(count: int) -> None:
@@ -74,3 +71,53 @@ def require_sound(source: Source, name: str, empty: Any, infinite: Any) -> None:
                     f" in one member: leave it out with --exclude {source.member_dim}=@{position}"
                 )
             raise ValueError(fault)
+
+
+class Extremes(NamedTuple):
+    """The first member's least and greatest value in part of a field, NaN if it has none."""
+
+    ends: Array
+    # For an end that is a usual mark: how many entries hold it in all members, and the rest's ends.
+    suspects: dict[float, tuple[int, Array]]
+
+
+def extremes(members: States) -> Extremes:
+    """Return what `find_mark` needs to know of some entries, shape (members, n)."""
+    from pyda.io._tables._numbers import Missing  # which imports pandas
+
+    ends, suspects = _ends(members[0]), {}
+    for extreme in ends[Missing.including(()).usual(ends)].tolist():
+        marked = holding(members, extreme)
+        suspects[extreme] = int(marked.sum()), _ends(members[0, ~marked])
+    return Extremes(ends, suspects)
+
+
+def _ends(values: Any) -> Array:
+    return np.array(
+        [f.reduce(values, axis=None, initial=np.nan) for f in (np.fmin, np.fmax)], float
+    )
+
+
+def holding(members: States, mark: float) -> Mask:
+    """Return the entries that hold the mark in all members."""
+    return np.asarray((members == mark).all(axis=0))
+
+
+def find_mark(name: str, parts: Sequence[Extremes]) -> float | None:
+    """Return any usual mark for land, such as −999, that a field does not declare, and warn.
+
+    A sea bed may well lie at −999 m, so a mark counts only if it is further from all the other
+    values than they are from each other.
+    """
+    for extreme in _ends([part.ends for part in parts]).tolist():
+        found = [part.suspects.get(extreme, (0, part.ends)) for part in parts]
+        count = sum(own for own, _ in found)
+        gaps = np.abs(_ends([rest for _, rest in found]) - extreme)
+        if count and gaps.min() > np.ptp(gaps):
+            warnings.warn(
+                f"{name!r} is {extreme:g} at {count} points, but declares no such "
+                "_FillValue: they are left as they were, and count as land",
+                stacklevel=6,
+            )
+            return float(extreme)
+    return None

@@ -1,1 +1,1 @@
-"""Matching a table's rows to the fields, and choosing those to use."""
+"""Matching a table's rows to the fields: in variable, units, place and time."""

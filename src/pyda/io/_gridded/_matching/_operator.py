@@ -132,7 +132,7 @@ def _require_placeable(field: Field) -> None:
 def _linear(
     field: Field, dim: str | None, axis: Array, values: Array, margins: tuple[float, float]
 ) -> tuple[Terms, NDArray[Any], Mask]:
-    """Return the terms, which values are lacking, and which lie beyond the axis and its margins."""
+    """Interpolate along an axis. Also return which values are NaN, and which are out of range."""
     order = np.argsort(axis)
     axis, absent = axis[order], np.isnan(values)
     outside = (values < axis[0] - margins[0]) | (values > axis[-1] + margins[1])
@@ -166,7 +166,7 @@ def _in_pressure(field: Field, rows: pd.DataFrame, inside: Mask) -> tuple[Terms,
 
 
 def _require_no_profiles(field: Field, rows: pd.DataFrame) -> None:
-    """Tell soundings, of which only one level can be this field's, from stations' pressures."""
+    """For a field with no level: refuse soundings, and warn that other pressures are ignored."""
     if rows["pressure"].nunique() < 2:
         return
     distinct = rows.drop_duplicates(["lat", "lon", "time", "pressure"])
@@ -223,7 +223,7 @@ def _in_time(
 
 
 def _require_dates(field: Field, rows: pd.DataFrame, unplaced: Mask) -> None:
-    """Raise for a time that cannot be read. Like a blank, it would pass for the field's own."""
+    """Raise for a time that cannot be read, which would otherwise count as the field's time."""
     if len(unread := rows[unplaced & (rows["time_text"] != "").to_numpy()]):
         line, text = unread[["line", "time_text"]].iloc[0]
         raise ValueError(

@@ -1,4 +1,4 @@
-"""The outcome of analysing a Dataset: fields, statistics, and the table of observations."""
+"""The result of analysing a Dataset: fields, statistics, and the table of observations."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyda._base import _files
-from pyda.io._gridded._fields._joining import joined
+from pyda.io._gridded._fields._datasets import joined
 from pyda.io._gridded._output._destination import Destination, failure, write_netcdf
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""Where an analysis's files go, and writing them together or not at all."""
+"""Where an analysis's files go, and writing them in the form that the input had."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ import re
 import shutil
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyda._base import _files
 from pyda._base._extras import require
-from pyda.io._gridded._output._as_stored import decoded_times, in_stored_order, respell_times
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,7 +93,7 @@ def format_of(dataset: xr.Dataset) -> str:
 
 def prepared(dataset: xr.Dataset, file_format: str) -> tuple[xr.Dataset, Any, set[Any]]:
     """Return a copy to which xarray will add no attributes, its format and its unlimited dims."""
-    dataset = in_stored_order(dataset).copy()
+    dataset = _in_stored_order(dataset).copy()
     from_file = "source" in dataset.encoding
     unlimited = {dim for dim in dataset.encoding.get("unlimited_dims", ()) if dim in dataset.dims}
     for name, variable in dataset.variables.items():
@@ -114,7 +114,7 @@ def write_netcdf(dataset: xr.Dataset, path: Path, file_format: Any) -> None:
     dataset, file_format, unlimited = prepared(dataset, file_format)
     if not file_format.startswith("NETCDF3"):
         dataset.to_netcdf(path, format=file_format, engine="netcdf4", unlimited_dims=unlimited)
-        if decoded_times(dataset):
+        if _decoded_times(dataset):
             with require("netCDF4", "io").Dataset(path, "a") as file:
                 respell_times(file, dataset)
         return
@@ -134,3 +134,30 @@ def failure(error: Exception, path: Path) -> OSError:
         free = shutil.disk_usage(folder).free / 1e6
         cause += f". Is the disk full, or a quota spent? It has {free:,.0f} MB free"
     return OSError(f"could not write {path}, and no file was changed: {cause}")
+
+
+def _in_stored_order(dataset: xr.Dataset) -> xr.Dataset:
+    """Return the variables in the order of their file, which a model may read by number."""
+    try:
+        with require("netCDF4", "io").Dataset(Path(dataset.encoding["source"]).resolve()) as file:
+            stored = [name for name in file.variables if name in dataset.variables]
+    except (KeyError, OSError):
+        return dataset
+    return dataset[list(dict.fromkeys([*stored, *dataset.variables]))]
+
+
+def _decoded_times(dataset: xr.Dataset) -> dict[Any, str]:
+    """Return the units that each variable had before xarray made dates of it."""
+    units = {name: str(item.encoding.get("units")) for name, item in dataset.variables.items()}
+    return {name: text for name, text in units.items() if " since " in text}
+
+
+def respell_times(file: Any, dataset: xr.Dataset) -> None:
+    """Give an open file's times their units as first written, where the meaning is the same."""
+    dates = require("netCDF4", "io").num2date
+    for name, units in _decoded_times(dataset).items():
+        written = file.variables[name]
+        calendar = getattr(written, "calendar", "standard")
+        with suppress(AttributeError, ValueError):  # bounds have no units; nanoseconds no dates
+            if (dates([0, 1], units, calendar) == dates([0, 1], written.units, calendar)).all():
+                written.units = units

@@ -1,4 +1,4 @@
-"""Reading the fields a box at a time, and what is kept of each box once it is analysed."""
+"""Reading the fields a tile at a time, and what is kept of each tile once it is analysed."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pyda._base._types import Array, Indices, Mask
 from pyda._chunked._graph import Graph, block, rechunk
 from pyda._chunked._observe import Predicted
 from pyda.io._gridded._chunked._tiles import Positions, Tiling
-from pyda.io._gridded._fields import _marks
+from pyda.io._gridded._fields import _values
 from pyda.io._gridded._fields._layout import Field
 from pyda.io._gridded._fields._values import States
 from pyda.io._netcdf._packing import as_floats
@@ -26,10 +26,10 @@ STATISTICS = ("mean", "spread", "increment")
 
 
 def lazy_stored(tiling: Tiling) -> Any:
-    """Return the ensemble as it is stored, unpacked, with a chunk for each box."""
+    """Return the ensemble as it is stored, unpacked, with a chunk for each tile."""
     layout, source = tiling.layout, tiling.layout.source
     reading = {
-        field.name: [_in_boxes(part[field.name], field, tiling) for part in source.parts]
+        field.name: [_in_tiles(part[field.name], field, tiling) for part in source.parts]
         for field in layout.fields
     }
     graph = Graph(*itertools.chain.from_iterable(reading.values()))
@@ -50,14 +50,14 @@ def lazy_states(tiling: Tiling, stored: Any, marks: Mapping[str, float | None]) 
     return Graph(stored).array(_without_held, arguments, stored.chunks, stored.dtype)
 
 
-def _in_boxes(variable: xr.DataArray, field: Field, tiling: Tiling) -> Any:
-    """Return a part's field as floats, with all its members first, and a chunk for each box."""
+def _in_tiles(variable: xr.DataArray, field: Field, tiling: Tiling) -> Any:
+    """Return a part's field as floats, with all its members first, and a chunk for each tile."""
     lengths = tiling.lengths[field.name]
     if variable.chunks:
         array = rechunk(variable.data, tuple(lengths.get(str(dim), -1) for dim in variable.dims))
     else:
-        boxes = dict.fromkeys(variable.dims, -1) | lengths
-        array = variable.variable.chunk(boxes, name=f"read-{uuid.uuid4().hex}").data
+        chunks = dict.fromkeys(variable.dims, -1) | lengths
+        array = variable.variable.chunk(chunks, name=f"read-{uuid.uuid4().hex}").data
     description = variable.name, dict(variable.attrs), dict(variable.encoding)
     array = array.map_blocks(_unpacked, _Described(*description), meta=np.empty((0,) * array.ndim))
     dims = [*(dim for dim in variable.dims if dim not in lengths), *lengths]
@@ -89,24 +89,24 @@ def _without_held(stored: States, positions: Positions, mark: float | None) -> S
     # An infinity is an error, which the survey reports with the member that has it.
     land = ~np.isfinite(stored).all(axis=0) | positions.unplaced
     if mark is not None:
-        land |= _marks.holding(stored, mark)
+        land |= _values.holding(stored, mark)
     return stored if np.isnan(stored[:, land]).all() else np.where(land, np.nan, stored)
 
 
 class Survey(NamedTuple):
-    """What a first reading finds in a box. The first three have an item for each member."""
+    """What a first reading finds in a tile. The first three have an item for each member."""
 
     empty: Mask
     infinite: Mask
     gaps: Mask
     partial: int  # the entries that only some members have
-    land: Mask  # at the entries that were asked about
+    land: Mask  # at the observed entries
     has_land: bool
-    extremes: _marks.Extremes
+    extremes: _values.Extremes
 
 
 def survey(stored: States, states: States, asked: Indices) -> Survey:
-    """Look a box over."""
+    """Return a tile's gaps, infinities, land and extremes. `asked` are its observed entries."""
     absent, land = np.isnan(stored), np.isnan(states[0])
     partial = int(np.count_nonzero(absent.any(axis=0) & ~absent.all(axis=0)))
     members: tuple[Any, Any, Any] = (
@@ -114,7 +114,7 @@ def survey(stored: States, states: States, asked: Indices) -> Survey:
         np.isinf(stored).any(axis=1),
         absent.any(axis=1),
     )
-    return Survey(*members, partial, land[asked], bool(land.any()), _marks.extremes(stored))
+    return Survey(*members, partial, land[asked], bool(land.any()), _values.extremes(stored))
 
 
 def observed_moments(predicted: Predicted) -> tuple[Indices, Array, Array]:
@@ -123,33 +123,33 @@ def observed_moments(predicted: Predicted) -> tuple[Indices, Array, Array]:
 
 
 class Tally(NamedTuple):
-    """The little that must be known of an analysed box once it has been written."""
+    """What is kept of an analysed tile after it has been written."""
 
-    mean: Array  # at the entries that were asked about
+    mean: Array  # at the observed entries
     lowest: Array  # of each member; NaN if it has no value here
     highest: Array
 
 
-class AnalyzedBox(NamedTuple):
-    """An analysed box."""
+class AnalyzedTile(NamedTuple):
+    """An analysed tile."""
 
     states: States
     statistics: Array  # a row for each of `STATISTICS`
     tally: Tally
 
 
-def analyzed(stored: States, analysis: States, asked: Indices) -> AnalyzedBox:
-    """Return a box's analysis, in which what counted as land is as it was, and its statistics."""
+def analyzed(stored: States, analysis: States, asked: Indices) -> AnalyzedTile:
+    """Return a tile's analysis, with the stored values put back on land, and its statistics."""
     mean, spread = kernels.moments(analysis)
     statistics = np.array([mean, spread, mean - kernels.moments(stored)[0]])
     if (land := np.isnan(mean)).any():
         analysis = np.where(land, stored, analysis)
     extremes = np.fmin.reduce(analysis, axis=1), np.fmax.reduce(analysis, axis=1)
-    return AnalyzedBox(analysis, statistics, Tally(mean[asked], *extremes))
+    return AnalyzedTile(analysis, statistics, Tally(mean[asked], *extremes))
 
 
-def piece(box: AnalyzedBox, which: slice | str, shape: tuple[int, ...]) -> States:
-    """Return some members of an analysed box, or a statistic of it, in the box's shape."""
+def piece(result: AnalyzedTile, which: slice | str, shape: tuple[int, ...]) -> States:
+    """Return some members of an analysed tile, or a statistic of it, in the tile's shape."""
     if isinstance(which, str):
-        return np.reshape(box.statistics[STATISTICS.index(which)], shape)
-    return box.states[which].reshape(-1, *shape)
+        return np.reshape(result.statistics[STATISTICS.index(which)], shape)
+    return result.states[which].reshape(-1, *shape)
