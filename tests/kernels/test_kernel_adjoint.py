@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import reference
 from pyda import kernels
-from pyda.kernels._models import _lorenz_linear
+from pyda.kernels._models import _lorenz
 from pyda.models import Lorenz63, Lorenz96
 
 SIZES = [3, 4, 5, 6, 7, 9, 40, 41, 512, 513, 1030, 4103]
@@ -55,8 +55,8 @@ def test_a_row_does_not_depend_on_its_batch_or_on_threads(rng, restore_threads, 
 def test_checkpoints_follow_the_same_chaotic_trajectory(rng, monkeypatch, n, product):
     call, state, rows = getattr(make(n), product), rng.normal(size=n), rng.normal(size=(3, n))
     whole = call(state, rows, 0.0, 50.01)
-    monkeypatch.setattr(_lorenz_linear, "_STORED_ENTRIES", 0)
-    monkeypatch.setattr(_lorenz_linear, "WORK_PER_CALL", 0)
+    monkeypatch.setattr(_lorenz, "_STORED_ENTRIES", 0)
+    monkeypatch.setattr(_lorenz, "WORK_PER_CALL", 0)
     assert_allclose(call(state, rows, 0.0, 50.01), whole, rtol=1e-9 if n == 3 else 0)
 
 

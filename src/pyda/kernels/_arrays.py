@@ -49,7 +49,7 @@ def routines(module: str, array: States) -> Any:
 
 
 def admissible(states: States, growth: float = 1.0) -> bool:
-    """Say whether each entry could grow so much and stay finite, or else is NaN in all members."""
+    """Say whether each entry stays finite when multiplied by `growth`, or is NaN in all members."""
     limit = _LARGEST[states.itemsize] / growth
     api = routines("local_api", states)
     return states.size == 0 or bool(api.check_states(states.T, limit, get_threads()))

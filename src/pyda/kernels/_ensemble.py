@@ -63,12 +63,10 @@ def inflate(ensemble: ArrayLike, factor: float, out: States | None = None) -> St
 
     Parameters
     ----------
-    ensemble : array_like, shape (members, n)
-        Finite, except for entries that are NaN in every member.
+    ensemble, out
+        As for `anomalies`.
     factor : float
         Not negative. The covariance grows by its square.
-    out : ndarray, shape (members, n), optional
-        Where to put the result. It may be `ensemble`.
 
     Returns
     -------

@@ -132,7 +132,7 @@ class Transform:
         return product
 
     def _after(self, weights: Array) -> Array:
-        """Return ``weights @ W``: the members before that make up combinations of those after."""
+        """Return ``weights @ W``: weights on the new members, turned into weights on the old."""
         if self._coefficients is None:
             return weights @ self._weights
         return weights + weights @ self._coefficients.T @ self._weights
@@ -155,12 +155,10 @@ def transform(ensemble: ArrayLike, weights: ArrayLike, out: States | None = None
 
     Parameters
     ----------
-    ensemble : array_like, shape (members, n) or (times, members, n)
-        Finite, except for entries that are NaN in every member, which stay so.
+    ensemble, out
+        As for `Transform.apply`.
     weights : array_like, shape (members, members)
         Any finite matrix.
-    out : ndarray, optional
-        Where to put the result. It may be `ensemble`. An error leaves it unchanged.
 
     Returns
     -------

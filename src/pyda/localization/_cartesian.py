@@ -42,7 +42,7 @@ class Cartesian(Locations):
         if table.ndim != 2 or table.shape[1] == 0:
             raise ValueError(f"points must have shape (n,) or (n, d), not {table.shape}")
         self._period = _periods(period, table.shape[1])
-        self._description = f"Cartesian with period {self._period.tolist()}"
+        self._space = f"Cartesian with period {self._period.tolist()}"
         table = table + 0.0  # a copy, without negative zeros
         for axis in np.flatnonzero(self._period < np.inf):
             table[:, axis] = wrap(table[:, axis], self._period[axis])
@@ -58,14 +58,9 @@ class Cartesian(Locations):
         """The length of each axis, shape (d,); infinite where it is open."""
         return self._period
 
-    @property
-    def _space(self) -> str:
-        return self._description
-
     def _like(self, table: Array) -> Self:
-        new = object.__new__(type(self))
-        new._period, new._description = self._period, self._description
-        Locations.__init__(new, table)
+        new = super()._like(table)
+        new._period, new._space = self._period, self._space
         return new
 
     def _embedding(self) -> tuple[Array, Array]:

@@ -51,20 +51,19 @@ class Locations(ABC):
     array([1., 1.])
     """
 
+    _space: str  # a description, which is equal for locations between which there are distances
+
     def __init__(self, table: Array) -> None:
         # One row for each entry, in a form in which equal places have equal bits.
         table.flags.writeable = False
         self._table = table
         self._sites: tuple[Self | None, Indices] | None = None
 
-    @abstractmethod
     def _like(self, table: Array) -> Self:
         """Return locations in the same space, from rows that are already valid."""
-
-    @property
-    @abstractmethod
-    def _space(self) -> str:
-        """A description that is equal for locations between which there are distances."""
+        new = object.__new__(type(self))
+        Locations.__init__(new, table)
+        return new
 
     @abstractmethod
     def _embedding(self) -> tuple[Array, Array]:

@@ -32,6 +32,8 @@ class Spherical(Locations):
     array([  0.,   0., 222.])
     """
 
+    _space = "Spherical"
+
     def __init__(self, lat: ArrayLike, lon: ArrayLike, pressure: ArrayLike | None = None) -> None:
         lat, lon = finite_array("lat", lat), finite_array("lon", lon)
         pressure = real_array("pressure", np.nan if pressure is None else pressure)
@@ -80,15 +82,6 @@ class Spherical(Locations):
     @cached_property
     def _flattened(self) -> Self:
         return type(self)(self.lat, self.lon)
-
-    @property
-    def _space(self) -> str:
-        return "Spherical"
-
-    def _like(self, table: Array) -> Self:
-        new = object.__new__(type(self))
-        Locations.__init__(new, table)
-        return new
 
     def _embedding(self) -> tuple[Array, Array]:
         lat, lon = np.radians(self.lat), np.radians(self.lon)

@@ -53,10 +53,6 @@ def nearest_entries(
     reach : float, optional
         The greatest horizontal distance, inclusive.
 
-    Returns
-    -------
-    Stencils
-
     Examples
     --------
     >>> from pyda.localization import Cartesian

@@ -4,10 +4,9 @@ from pyda.models._command._model import Command
 from pyda.models._lorenz import Lorenz63, Lorenz96
 from pyda.models._per_member import per_member
 from pyda.models._shallow_water._balanced import BalancedCovariance
-from pyda.models._shallow_water._idealised import galewsky, williamson
+from pyda.models._shallow_water._flows import from_grid, galewsky, williamson
 from pyda.models._shallow_water._model import ShallowWater
 from pyda.models._shallow_water._observing import Stations, WindSpeed, half_networks
-from pyda.models._shallow_water._real_fields import from_grid
 
 __all__ = [
     "BalancedCovariance",

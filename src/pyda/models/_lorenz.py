@@ -8,12 +8,11 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pyda._base._checks import integer, number, positive
-from pyda.kernels._arrays import States
-from pyda.kernels._models._lorenz import STEP_63, STEP_96
-from pyda.kernels._models._lorenz_linear import LINEAR_63, LINEAR_96, Linearization
+from pyda._base._checks import integer, number, positive, real_array
+from pyda.kernels._arrays import States, like
+from pyda.kernels._models._lorenz import LINEAR_63, LINEAR_96, STEP_63, STEP_96, Linearization
 from pyda.localization import Cartesian
-from pyda.models._stepping import differentiate, integrate
+from pyda.models._stepping import integrate, split_span, state_rows
 
 
 class _Differentiable(ABC):
@@ -43,9 +42,7 @@ class _Differentiable(ABC):
         >>> Lorenz63().tangent([1.0, 1.0, 1.0], [1.0, 0.0, 0.0], 0.0, 0.01).round(2)
         array([0.92, 0.26, 0.01])
         """
-        return differentiate(
-            self._linearization(), state, perturbations, (t0, t1), transposed=False
-        )
+        return self._product(state, perturbations, t0, t1, transposed=False)
 
     def adjoint(self, state: ArrayLike, gradients: ArrayLike, t0: float, t1: float) -> States:
         """Carry gradients with respect to the state at `t1` back to `t0`.
@@ -68,7 +65,19 @@ class _Differentiable(ABC):
         >>> Lorenz63().adjoint([1.0, 1.0, 1.0], [1.0, 0.0, 0.0], 0.0, 0.01).round(2) + 0
         array([0.92, 0.1 , 0.  ])
         """
-        return differentiate(self._linearization(), state, gradients, (t0, t1), transposed=True)
+        return self._product(state, gradients, t0, t1, transposed=True)
+
+    def _product(
+        self, state: ArrayLike, vectors: ArrayLike, t0: float, t1: float, *, transposed: bool
+    ) -> States:
+        linear, initial = self._linearization(), real_array("state", state)
+        if initial.shape != (linear.n,):
+            raise ValueError(f"state must have shape ({linear.n},), not {initial.shape}")
+        given = state_rows("gradients" if transposed else "perturbations", vectors, linear.n)
+        steps, rest = split_span(t0, t1, linear.dt)
+        product = linear.adjoint if transposed else linear.tangent
+        rows = product(initial, given.reshape(-1, linear.n), steps + (rest > 0), rest or linear.dt)
+        return like(vectors, rows.reshape(given.shape))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ from pyda._base._checks import number, real_array
 from pyda._base._types import Array
 from pyda.kernels._arrays import States, like
 from pyda.kernels._models._lorenz import advance
-from pyda.kernels._models._lorenz_linear import Linearization
 
 
 def split_span(t0: float, t1: float, dt: float) -> tuple[int, float]:
@@ -44,25 +43,6 @@ def integrate(
     if rest:
         final = advance(kernel, final, rest, 1, *parameters)
     return like(states, final)
-
-
-def differentiate(
-    linearization: Linearization,
-    state: ArrayLike,
-    vectors: ArrayLike,
-    span: tuple[float, float],
-    *,
-    transposed: bool,
-) -> States:
-    """Apply the Jacobian of `integrate` at `state`, or its transpose, to each of `vectors`."""
-    n, initial = linearization.n, real_array("state", state)
-    if initial.shape != (n,):
-        raise ValueError(f"state must have shape ({n},), not {initial.shape}")
-    given = state_rows("gradients" if transposed else "perturbations", vectors, n)
-    steps, rest = split_span(*span, linearization.dt)
-    product = linearization.adjoint if transposed else linearization.tangent
-    rows = product(initial, given.reshape(-1, n), steps + (rest > 0), rest or linearization.dt)
-    return like(vectors, rows.reshape(given.shape))
 
 
 def state_rows(name: str, value: ArrayLike, n: int) -> Array:

@@ -19,10 +19,10 @@ from pyda._base._checks import (
     variances as positive_variances,
 )
 from pyda._base._types import Array
+from pyda.kernels._analysis import overflow
 from pyda.kernels._arrays import States, admissible, map_members, native, reject_members, routines
 from pyda.kernels._extension import NOT_FINITE, SUCCESS, check, extension
 from pyda.kernels._threads import get_threads, serial_blas
-from pyda.kernels._whitening import overflow
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -1,6 +1,7 @@
-"""The Lorenz models, advanced by the classical fourth-order Runge-Kutta scheme."""
+"""The Lorenz models' fourth-order Runge-Kutta steps, with their tangent linear and adjoint."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +13,16 @@ from pyda.kernels._extension import check, extension
 from pyda.kernels._threads import get_threads
 
 STEP_96, STEP_63 = extension.lorenz_api.advance96, extension.lorenz_api.advance63
+LINEAR_96, LINEAR_63 = extension.lorenz_api.linear96, extension.lorenz_api.linear63
 
 # Entries times steps in one call: about a tenth of a second, after which Python sees Ctrl-C.
 WORK_PER_CALL = 100_000_000
+# A linearised call stores the state before each step: 24 MB, or a few states if they are larger.
+_STORED_ENTRIES, _FEWEST_STEPS = 3_000_000, 8
+# Each level of checkpoints holds this many states, and costs one forward run.
+_CHECKPOINTS = 16
+# A state's halo, in entries.
+_HALO = 88
 
 
 def lorenz96(states: ArrayLike, dt: float, steps: int, forcing: float = 8.0) -> States:
@@ -65,10 +73,8 @@ def lorenz63(
     ----------
     states : array_like, shape (members, 3) or (3,)
         Entries that are not finite propagate within their member.
-    dt : float
-        The length of a Runge-Kutta step.
-    steps : int
-        The number of steps.
+    dt, steps
+        As for `lorenz96`.
     sigma, rho, beta : float
         The model's parameters.
 
@@ -94,7 +100,7 @@ def lorenz63(
 def advance(
     kernel: Callable[..., int], states: Array, dt: float, steps: int, *parameters: float
 ) -> Array:
-    """Return a new array of the states after `steps` steps, taken in calls of bounded length."""
+    """Return a new array of the states after `steps` steps, in calls that let Ctrl-C through."""
     if steps == 0 or states.size == 0:
         return states.copy()
     # Halos and spare lanes cost as much as some 64 entries.
@@ -104,3 +110,61 @@ def advance(
         check(kernel(before.T, states.T, dt, min(steps, stride), get_threads(), *parameters))
         steps -= stride
     return states
+
+
+class Linearization(NamedTuple):
+    """The derivative of steps of `dt` on n entries, by a model's two Fortran routines.
+
+    Both products take the state before the first step, vectors of shape (k, n), the number of
+    steps and the length of the last one. They return a new array.
+    """
+
+    forward: Callable[..., int]
+    linear: Callable[..., int]
+    n: int
+    dt: float
+    parameters: tuple[float, ...]
+
+    def tangent(self, state: Array, vectors: Array, steps: int, last: float) -> Array:
+        """Return the Jacobian times each vector."""
+        stride = self._steps_per_call()
+        while steps > stride:
+            vectors = self._product(state, vectors, stride, self.dt, transposed=False)
+            state, steps = self._advance(state, stride), steps - stride
+        return self._product(state, vectors, steps, last, transposed=False)
+
+    def adjoint(self, state: Array, vectors: Array, steps: int, last: float) -> Array:
+        """Return the Jacobian's transpose times each vector."""
+        stride = self._steps_per_call()
+        if steps <= stride:
+            return self._product(state, vectors, steps, last, transposed=True)
+        while stride * _CHECKPOINTS < steps:
+            stride *= _CHECKPOINTS
+        checkpoints = [state]
+        while steps > stride:
+            checkpoints.append(self._advance(checkpoints[-1], stride))
+            steps -= stride
+        vectors = self.adjoint(checkpoints.pop(), vectors, steps, last)
+        while checkpoints:
+            vectors = self.adjoint(checkpoints.pop(), vectors, stride, self.dt)
+        return vectors
+
+    def _steps_per_call(self) -> int:
+        return max(_FEWEST_STEPS, _STORED_ENTRIES // (self.n + _HALO))
+
+    def _advance(self, state: Array, steps: int) -> Array:
+        return advance(self.forward, state, self.dt, steps, *self.parameters)
+
+    def _product(
+        self, state: Array, vectors: Array, steps: int, last: float, *, transposed: bool
+    ) -> Array:
+        """Call the Fortran on few enough rows at a time that Python sees Ctrl-C."""
+        if steps == 0:
+            return vectors.copy()
+        threads, products = get_threads(), np.empty(vectors.shape)
+        settings = self.dt, last, steps, transposed, threads, *self.parameters
+        count = threads * (WORK_PER_CALL // (2 * steps * (self.n + _HALO)) + 1)
+        for first in range(0, len(vectors), count):
+            rows = slice(first, first + count)
+            check(self.linear(state, vectors[rows].T, products[rows].T, *settings))
+        return products
