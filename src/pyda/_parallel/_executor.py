@@ -103,7 +103,7 @@ class OnExecutor:
         return joined(self._model, blocks, results)
 
     def _give_up(self, call: Call, rows: Array, reason: str) -> Any:
-        """Run this batch and all later ones whole and here, which is the serial run itself."""
+        """Stop using the executor: run this batch and all later ones whole, in this process."""
         self._unsplit.add(call.name)
         what = "model" if call.state is None else f"model's {call.name}"
         self._warning = f"to keep the serial result, the executor is not used: the {what} {reason}"

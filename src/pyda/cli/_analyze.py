@@ -1,12 +1,14 @@
 """Update an ensemble or one background, in NetCDF, with a table of observations."""
 
+import math
+import re
 from argparse import ArgumentParser, Namespace
 from dataclasses import fields
+from datetime import timedelta
 from typing import Any
 
 import pyda
 from pyda.cli import _workers
-from pyda.cli._flags import HECTOPASCALS, KILOMETRES, choices, pairs, per_field, quantity, window
 from pyda.io._gridded._analyze import DEFAULT_CHUNK_SIZE, DEFAULT_CUTOFF, input_paths
 from pyda.io._gridded._output._destination import Destination
 
@@ -18,6 +20,10 @@ _METHODS = {
     )
 }
 _TAPERS = {"gaspari-cohn": pyda.GaspariCohn, "boxcar": pyda.Boxcar}
+_KILOMETRES = {"": 1.0, "km": 1.0, "m": 1e-3}
+_ROUND_THE_EARTH = 40_100  # km
+_HECTOPASCALS = {"": 1.0, "hpa": 1.0, "mb": 1.0, "pa": 0.01}
+_SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -93,22 +99,22 @@ def run(options: Namespace) -> int:
             method,
             variables=options.variable,
             member_dim=options.member_dim,
-            select=choices("--select", options.select),
-            exclude=choices("--exclude", options.exclude),
-            level=quantity("--level", options.level, HECTOPASCALS, "500hPa"),
+            select=_choices("--select", options.select),
+            exclude=_choices("--exclude", options.exclude),
+            level=_quantity("--level", options.level, _HECTOPASCALS, "500hPa"),
             std=options.std,
-            length_scale=quantity("--length-scale", options.length_scale, KILOMETRES, "200km"),
+            length_scale=_quantity("--length-scale", options.length_scale, _KILOMETRES, "200km"),
             vertical_scale=options.vertical_scale,
-            observed=per_field("--observed", options.observed, str),
-            error=per_field("--error", options.error, float),
-            scale=per_field("--scale", options.scale, float),
-            offset=per_field("--offset", options.offset, float),
-            time_window=window(options.time_window),
+            observed=_per_field("--observed", options.observed, str),
+            error=_per_field("--error", options.error, float),
+            scale=_per_field("--scale", options.scale, float),
+            offset=_per_field("--offset", options.offset, float),
+            time_window=_window(options.time_window),
             withhold=options.withhold,
             check_units=not options.no_unit_check,
             rng=options.seed,
             chunk_size=chunk_size,
-            columns=dict(pairs("--column", options.column, "value=t2m_K")),
+            columns=dict(_pairs("--column", options.column, "value=t2m_K")),
             encoding=options.encoding,
             date_order=options.date_order,
             decimal=options.decimal,
@@ -128,7 +134,7 @@ def _method(options: Namespace) -> Any:
     if options.background and name != "var3d":
         raise ValueError(f"{name} needs --ensemble; --background gives 3D-Var")
     settings = {"inflation": options.inflation, "reject": options.reject}
-    cutoff = quantity("--cutoff", options.cutoff, KILOMETRES, "1500km")
+    cutoff = _quantity("--cutoff", options.cutoff, _KILOMETRES, "1500km")
     if cutoff is None and name == "letkf":
         cutoff = DEFAULT_CUTOFF
     if cutoff is not None:
@@ -143,3 +149,58 @@ def _method(options: Namespace) -> Any:
     elif options.vertical_cutoff is not None:
         raise ValueError("--vertical-cutoff needs --cutoff")
     return _METHODS[name](**settings)
+
+
+def _quantity(flag: str, text: str | None, units: dict[str, float], example: str) -> float | None:
+    """Return a number such as 200km, multiplied by the size of its unit."""
+    if text is None:
+        return None
+    found = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf) *([a-z]*)", text.strip().lower())
+    if not found or found[2] not in units:
+        known = ", ".join(filter(None, units))
+        raise ValueError(
+            f"{flag} takes a positive number of {known}, as in {example}, not {text!r}"
+        )
+    number = float(found[1])
+    if units is _KILOMETRES and not found[2] and _ROUND_THE_EARTH < number < math.inf:
+        raise ValueError(
+            f"{flag} {text} would be in km, and reach round the Earth: write {text}m if it is in "
+            f"metres, or else {text}km"
+        )
+    return number * units[found[2]]
+
+
+def _window(text: str | None) -> timedelta | str | None:
+    """Return the value of --time-window."""
+    if text in {None, "any"}:
+        return text
+    seconds = _quantity("--time-window", "0s" if text == "0" else text, _SECONDS, "6h") or 0
+    return timedelta(seconds=seconds) if seconds < 1e13 else "any"
+
+
+def _pairs(flag: str, texts: list[str], example: str) -> list[tuple[str, str]]:
+    """Return the name and the value of each NAME=VALUE."""
+    parts = [text.partition("=") for text in texts]
+    for text, (key, equals, _) in zip(texts, parts, strict=True):
+        if not (key and equals):
+            raise ValueError(f"{flag} takes a pair, as in {example}, not {text!r}")
+    return [(key.strip(), value.strip()) for key, _, value in parts]
+
+
+def _choices(flag: str, texts: list[str]) -> dict[str, str]:
+    """Return all the values that were given for each dimension, with commas between them."""
+    given = _pairs(flag, texts, "level=500")
+    return {dim: ",".join(value for key, value in given if key == dim) for dim, _ in given}
+
+
+def _per_field(flag: str, texts: list[str], kind: type) -> Any:
+    """Return the one value for all fields, or a dict of those given for each."""
+    try:
+        if len(texts) == 1 and "=" not in texts[0]:
+            return kind(texts[0])
+        return {key: kind(value) for key, value in _pairs(flag, texts, "")} or None
+    except ValueError:
+        form = "NAME=FIELD" if kind is str else "FIELD=NUMBER"
+        raise ValueError(
+            f"{flag} takes one value, or {form} several times, not {' '.join(texts)!r}"
+        ) from None

@@ -20,7 +20,7 @@ class Solution(NamedTuple):
     """The solutions as rows, and the step lengths and ratios of the first row's iterations.
 
     `norms` are the residuals' squared norms. One that is clearly negative shows that the inner
-    product is none.
+    product is not positive definite.
     """
 
     rows: Array

@@ -34,11 +34,9 @@ def single_observation(quick: bool) -> Report:
     far = model.unpack(model.locations.distance(station.locations))["h"] > FAR
     rows: list[Row] = []
     for (name, (prior, method)), ax in zip(runs.items(), axes, strict=False):
-        static_run = isinstance(prior, Gaussian)
-        problem = Problem(model, prior, [seen], start=3 * HOUR if static_run else 0.0)
-        increment = assimilate(problem, method, 0).mean[0] - (
-            prior.mean if isinstance(prior, Gaussian) else mean
-        )
+        start, background = (3 * HOUR, prior.mean) if isinstance(prior, Gaussian) else (0.0, mean)
+        problem = Problem(model, prior, [seen], start=start)
+        increment = assimilate(problem, method, 0).mean[0] - background
         height = model.unpack(increment)["h"]
         rows.append(_row(name, station(increment)[0], height[far]))
         plot.field_map(

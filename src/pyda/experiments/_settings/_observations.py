@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pyda._base import _checks
 from pyda._base._types import Array, Indices
@@ -142,8 +143,6 @@ def _read(table: Table, path: Path, names: list[str]) -> tuple[Rows, Array, list
 
 def _seconds_since_epoch(table: Table, stamps: np.ndarray[Any, Any]) -> Array:
     """Return the seconds since the setting `epoch`, or else since the first of the dates."""
-    import pandas as pd
-
     dates = pd.DatetimeIndex(stamps, tz="UTC")
     epoch = dates.min()
     if "epoch" in table:

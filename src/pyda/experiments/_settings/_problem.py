@@ -8,19 +8,26 @@ from typing import Any
 import numpy as np
 
 from pyda._base import _checks, _extras
+from pyda._base._memory import require_memory
 from pyda._base._types import Array
 from pyda.covariance import as_covariance
-from pyda.experiments._settings import _arrays, _networks
+from pyda.experiments._global import scattered
+from pyda.experiments._settings import _arrays
 from pyda.experiments._settings._inputs import Inputs
 from pyda.experiments._settings._models import build_model, persistence, usual_start
 from pyda.experiments._settings._table import Table
 from pyda.experiments._twin import simulate
 from pyda.io._tables._advice import options_as_keys
 from pyda.localization import Locations
-from pyda.models import ShallowWater
+from pyda.models import ShallowWater, Stations
 from pyda.problem import Gaussian, Model, Prior, Problem, as_ensemble
 from pyda.problem._observations import Observation
 from pyda.problem._operators import operator_size
+
+_WHAT = "indices", "stride", "matrix", "operator", "stations"
+_TWIN_KEYS = "times", "interval", "count", *_WHAT, "variables", "locations", "std", "cov"
+# What a twin holds for each time, besides the numbers: a few small Python objects.
+_BYTES_PER_TIME = 2000
 
 
 @dataclass(frozen=True)
@@ -81,7 +88,7 @@ def build_problem(top: Table, inputs: Inputs, scratch: Path | None) -> tuple[Pro
     table = top.table("observations")
     with top.blamed():
         if "file" not in table:
-            table.allow("file", *_networks.KEYS)
+            table.allow("file", *_TWIN_KEYS)
             return _twin(parts, table, scratch)
         if "truth" in top:
             raise ValueError("[truth] is for twin experiments, but [observations] names a file")
@@ -110,7 +117,7 @@ def _twin(parts: _Parts, table: Table, scratch: Path | None) -> tuple[Problem, A
     prior, n = parts.prior(initial), initial.size
     if _size(prior) != n:
         raise ValueError(f"[prior] has {_size(prior)} entries, but the truth has {n}")
-    operator, cov = _networks.network(table, inputs, parts.model, n)
+    operator, cov = _network(table, inputs, parts.model, n)
     if callable(operator):
         try:
             operator(np.array([initial, initial]))
@@ -118,7 +125,7 @@ def _twin(parts: _Parts, table: Table, scratch: Path | None) -> tuple[Problem, A
             raise table.error(f"operator raised {type(error).__name__}: {error}") from error
     with table.blamed():
         observed = operator_size(operator, initial)
-    times, model_error = _networks.times(table, inputs, start, observed), parts.model_error(n)
+    times, model_error = _times(table, inputs, start, observed), parts.model_error(n)
     path = scratch / "truth.f8" if scratch else Path(os.devnull)
     with table.blamed(), path.open("wb") as file:
         made = simulate(
@@ -175,3 +182,51 @@ def scored(problem: Problem) -> tuple[str, Array]:
     prior = problem.prior
     present = np.ones(problem.n) if isinstance(prior, Gaussian) else ~np.isnan(prior[0])
     return "all entries", present / present.sum()
+
+
+def _times(table: Table, inputs: Inputs, start: float, observed: int) -> Array:
+    """Return the `times`, or `count` of them an `interval` apart."""
+    if table.which("interval", "times") == "times":
+        table.which("times", "count")
+        return _arrays.array(table, "times", inputs)
+    with table.blamed():
+        interval = _checks.positive("interval", table.get("interval"))
+        count = _checks.integer("count", table.get("count"), 1)
+    size = count * (8 * 4 * observed + _BYTES_PER_TIME)
+    require_memory(size, f"observing {observed:,} values {count:,} times", "observe fewer times")
+    return start + interval * np.arange(1.0, count + 1)
+
+
+def _network(table: Table, inputs: Inputs, model: Any, n: int) -> tuple[Any, Array]:
+    """Return the operator, and the variances of what it gives."""
+    what, cov = table.which(*_WHAT, required=False), _arrays.variances(table, inputs)
+    if "variables" in table and what != "stations":
+        raise table.error("variables belongs with stations")
+    with table.blamed():
+        if what == "stations":
+            names = table.get("variables", list, ["u", "v", "h"])
+            stations = _stations(table, inputs, model, names)
+            each = stations.shape[0] // len(names)
+            return stations, np.repeat(cov, each) if cov.shape == (len(names),) else cov
+        if what == "stride":
+            return np.arange(0, n, _checks.integer("stride", table.get("stride"), 1)), cov
+        if what == "matrix":
+            return np.atleast_2d(_arrays.array(table, "matrix", inputs)), cov
+        if what == "operator":
+            return inputs.function(table.get("operator", str)), cov
+        if what == "indices":
+            if not (indices := table.get("indices", list)):
+                raise ValueError("indices is empty, so nothing would be observed")
+            return [_checks.integer("indices", index, 0) for index in indices], cov
+    return None, cov
+
+
+def _stations(table: Table, inputs: Inputs, model: Any, variables: list[str]) -> Stations:
+    if not isinstance(model, ShallowWater):
+        raise ValueError("stations needs the shallow-water model")
+    if isinstance(table.get("stations"), dict):
+        places = table.table("stations").allow("lat", "lon")
+        lat, lon = (_arrays.array(places, key, inputs) for key in ("lat", "lon"))
+    else:
+        lat, lon = scattered(_checks.integer("stations", table.get("stations"), 1), seed=0)
+    return Stations(model, lat, lon, variables)

@@ -73,7 +73,7 @@ def _axes(sweep: Table) -> dict[tuple[str, ...], list[Any]]:
 
 
 def _methods(given: Any, swept: dict[tuple[str, ...], list[Any]]) -> list[Settings]:
-    """Return each method's settings. One that several methods share goes to those that have it."""
+    """Return each method's settings. A setting given for several goes to those that take it."""
     blocks = given if isinstance(given, list) and given else [given]
     methods, used = [], set()
     for block in blocks:

@@ -36,7 +36,7 @@ def read_toml(path: Path) -> Settings:
 
 
 def _storable(value: Any, key: str = "") -> Any:
-    """Return settings as they come back from JSON, and as can be compared."""
+    """Return settings that JSON stores unchanged: dates become text, and NaN is refused."""
     if isinstance(value, dict):
         return {name: _storable(item, name) for name, item in value.items()}
     if isinstance(value, list):
