@@ -82,6 +82,33 @@ def test_another_model_is_refused_and_the_same_one_is_not(make, tmp_path):
     assert_array_equal(solve(make(0.1), tmp_path, same_model=True).mean, first.mean)
 
 
+@dataclass
+class Rained:
+    rain: object
+    buffer: np.ndarray = field(default_factory=lambda: np.zeros(4))
+
+    def __call__(self, states, t0, t1):
+        self.buffer += 1
+        return 0.9 * states + self.rain[int(t0)]
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        Rained,
+        lambda rain: Rained(rain.tolist()).__call__,
+        lambda rain: pyda.models.per_member(lambda x, t0, t1: 0.9 * x + rain[int(t0)]),
+    ],
+)
+def test_a_forcing_that_differs_at_one_time(make, tmp_path):
+    model = make(np.ones(40))
+    first = solve(model, tmp_path, times=40)
+    for day in range(40):
+        assert_refused(make(np.ones(40) + np.eye(40)[day]), tmp_path, times=40)
+    for same in model, make(np.ones(40)):
+        assert_array_equal(solve(same, tmp_path, times=40).mean, first.mean)
+
+
 def test_files_and_globals_count_but_counters_and_caches_do_not(tmp_path, monkeypatch):
     (tmp_path / "rate").write_text("0.9")
     model, folder = Forced(tmp_path), tmp_path / "run"

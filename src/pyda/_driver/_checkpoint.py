@@ -106,7 +106,7 @@ class Checkpoint(Store):
         if begun and not self._same_model:
             files = map(Path.read_bytes, sorted((self._folder / PROBES).glob("*.npz")))
             repeated, obstacle = _probes.check(
-                self._folder, files, self._model, self._visible.observations
+                self._folder, files, self._problem.model, self._model, self._visible.observations
             )
             # A program may be unable to go back in time. It will do that its code is unchanged.
             known = (
@@ -155,6 +155,7 @@ class Checkpoint(Store):
             states = np.array(position.ensemble[:2], float)
             self._probes.observe("last", self._visible.observations, states)
         if last or self._journal_used or time.monotonic() - self._saved_at > _SAVE_EVERY:
+            self._probes.save(last=last)
             self._save(position)
             shutil.rmtree(self._folder / _JOURNAL, ignore_errors=True)
             self._journal_used = False

@@ -1,15 +1,19 @@
 """Telling one model from another by what it computes.
 
 A probe is a call that the run made, kept with its result. Whoever resumes the run repeats it.
+A forcing may differ at one time that no probe meets, so the model's arrays are compared as well.
 """
 
+import inspect
 import io
 import math
+import time
 import warnings
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache, partial
+from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
@@ -18,6 +22,7 @@ import numpy as np
 from pyda._base import _checks, _files
 from pyda._base._calls import CannotRunError, ModelError
 from pyda._base._types import Array
+from pyda._driver._fingerprint import fingerprint
 from pyda.problem import Model, Problem
 from pyda.problem._observations import Observation
 from pyda.problem._operators import Function
@@ -26,6 +31,7 @@ _STRETCHES = 4  # of the times; each keeps a probe of the latest interval that i
 # A model that does not repeat itself may miss a stored result by this many times the most that it
 # misses its own in so many more runs. Even one noisy number then fails only once in some 5000.
 _SCATTER, _REPEATS = 5, 9
+_MOST_PARTS = 100  # of one object, in the search for arrays
 _EXACT_REPEATS = 2  # after which a model is taken to repeat itself
 
 
@@ -53,6 +59,8 @@ class Probes:
         self._by_member = vars(type(problem.model)).get("_independent_members", False)
         self._unsaved: dict[str, dict[str, Any]] = {}
         self._ranks: dict[str, list[int]] = {}
+        self._model, self._next_look = problem.model, 0.0
+        self._arrays = dict(_arrays_of(problem.model))
         for path in folder.glob("model-*.npz"):
             with suppress(Exception), np.load(path) as probe:  # `check` reports a damaged one
                 self._ranks[path.stem] = probe["rank"].tolist()
@@ -89,8 +97,14 @@ class Probes:
             values = _numbers(_observe(observations, states), len(states))
             self._unsaved[f"operators-{name}"] = {"states": states, "values": values}
 
-    def save(self) -> None:
+    def save(self, *, last: bool = False) -> None:
         """Write what has been noted. It must be on disk before any result that it vouches for."""
+        if self._arrays and self._ranks and (last or time.monotonic() > self._next_look):
+            began, now = time.monotonic(), dict(_arrays_of(self._model))
+            # What changes as the model runs is a cache or a log.
+            self._arrays = dict(self._arrays.items() & now.items())
+            self._unsaved["arrays"] = {"arrays": np.array(list(self._arrays.items()), str)}
+            self._next_look = began + 50 * (time.monotonic() - began)
         for name, probe in self._unsaved.items():
             with _files.atomic(self._folder / f"{name}.npz") as (draft,), draft.open("wb") as file:
                 np.savez(file, **probe)
@@ -98,19 +112,29 @@ class Probes:
 
 
 def check(
-    folder: Path, probes: Iterable[bytes], model: Model, observations: Sequence[Observation]
+    folder: Path,
+    probes: Iterable[bytes],
+    given: Model,
+    model: Model,
+    observations: Sequence[Observation],
 ) -> tuple[int, str]:
     """Repeat the probes, given as their files' contents, and raise if a result differs.
 
-    Return how many of the model's were repeated, and why one could not be, if so.
+    `model` runs the `given` one, without any land. Return how many of its probes were repeated,
+    and why one could not be, if so.
     """
     repeated, obstacle = 0, ""
     for content in probes:
         try:
             probe = dict(np.load(io.BytesIO(content), allow_pickle=False))
+            if "arrays" in probe:
+                _require_same_arrays(folder, given, dict(probe["arrays"].tolist()))
+                continue
             span = probe["span"].tolist() if "span" in probe else ()
             function = model if span else partial(_observe, observations)
             same = agrees(function, probe["states"], span, probe["values"])
+        except DifferentRunError:
+            raise
         except (Exception, SystemExit) as error:  # noqa: BLE001 - the user's model can raise anything
             obstacle = f"{type(error).__name__}: {error}"
             continue
@@ -118,6 +142,35 @@ def check(
             raise different_result(folder, span)
         repeated += bool(span)
     return repeated, obstacle
+
+
+def _require_same_arrays(folder: Path, model: Model, stored: dict[str, str]) -> None:
+    for name, digest in _arrays_of(model):
+        if stored.get(name, digest) != digest:
+            raise DifferentRunError.of(folder, f"model, which holds other numbers in {name}")
+
+
+def _arrays_of(value: Any, name: str = "", depth: int = 4) -> Iterator[tuple[str, str]]:
+    """Yield a name and a digest for each array, or list of numbers, that a callable can reach."""
+    sequence = isinstance(value, list | tuple)
+    if (sequence and all(isinstance(item, Real) for item in value)) or hasattr(value, "__array__"):
+        with suppress(Exception):  # an array on disk may have been closed
+            if np.size(value) > 2 and not getattr(value, "chunks", None):
+                yield f"{name} of shape {np.shape(value)}", fingerprint(np.asarray(value))
+        return
+    parts: dict[Any, Any] = {}
+    if inspect.isfunction(value):
+        with suppress(ValueError):  # a closure's variable is not yet set
+            reached = inspect.getclosurevars(value)
+            parts = {**reached.globals, **reached.nonlocals, "defaults": value.__defaults__}
+    elif inspect.ismethod(value) or isinstance(value, partial):
+        parts = {key: getattr(value, key, None) for key in ("__self__", "func", "args", "keywords")}
+    elif sequence or isinstance(value, dict):
+        parts = dict(enumerate(value)) if sequence else value
+    elif not (inspect.ismodule(value) or inspect.isclass(value)):
+        parts = getattr(value, "__dict__", {})
+    for key, part in list(parts.items())[:_MOST_PARTS] if depth else ():
+        yield from _arrays_of(part, f"{name}.{key}".lstrip("."), depth - 1)
 
 
 def warn_unchecked(folder: Path, obstacle: str) -> None:

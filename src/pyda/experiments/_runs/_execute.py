@@ -219,8 +219,9 @@ def _check_finished(job: Job) -> str:
     if job.same_model or not own_code or not (probes := _folder.read_probes(job.folder)):
         return ""
     with inputs_at(job.base) as inputs:
-        *_, visible = whole_window(build_problem(Table("", job.settings), inputs, None)[0])
-        return _probes.check(job.folder, probes, visible.model, visible.observations)[1]
+        problem, _ = build_problem(Table("", job.settings), inputs, None)
+        *_, wet = whole_window(problem)
+        return _probes.check(job.folder, probes, problem.model, wet.model, wet.observations)[1]
 
 
 def _attempt(job: Job, executor: Executor | None, *, progress: bool) -> None:
