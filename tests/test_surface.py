@@ -68,6 +68,14 @@ def test_a_problem_a_method_and_a_result_that_the_first_release_pickled():
     assert repr(result).startswith("Result(")
 
 
+def test_models_and_other_parts_that_the_first_release_pickled():
+    parts = pickle.loads((STORED / "pickled-parts-1.pickle").read_bytes())
+    old, new = parts[0], pyda.models.ShallowWater(5)
+    start = pyda.models.williamson(6, truncation=5)[1]
+    assert old(start, 0, 3600) == pytest.approx(new(start, 0, 3600))
+    assert parts[1](start[None]) == pytest.approx(pyda.models.Stations(new, [0], [0])(start[None]))
+
+
 @pytest.mark.parametrize(
     "changed",
     [

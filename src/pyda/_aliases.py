@@ -16,11 +16,17 @@ MOVED = {
     "methods.local4dvar": "methods.var4d._local4dvar",
     "methods.reduced": "methods.ensemble4d._reduced",
     "methods.trust_region": "methods.ensemble4d._trust_region",
-    # Pickled problems and results name these.
+    # What users have pickled names these.
+    "_calls": "_base._calls",
     "_composite_covariance": "covariance._composite",
     "_operators": "problem._operators",
     "_sparse_covariance": "covariance._sparse",
     "_status": "_base._status",
+    "kernels._harmonics": "kernels._models._harmonics",
+    "kernels._shallow_water": "kernels._models._shallow_water",
+    "kernels._sweep": "kernels._local._letkf",
+    "models._balanced": "models._shallow_water._balanced",
+    "models._observing": "models._shallow_water._observing",
 }
 
 for old, new in MOVED.items():
