@@ -142,7 +142,7 @@ def test_a_perfect_model_is_followed_exactly_and_every_run_is_counted():
 
     result = pyda.assimilate(replace(case.problem, model=model), pyda.EnKS4DVar(members=50), 0)
     assert_allclose(result.mean[1:], case.problem.model(result.mean[:-1], 0, 0.05), atol=1e-12)
-    assert result.model_runs == sum(rows) / 20
+    assert result.model_runs == np.ceil(sum(rows) / 20)
 
 
 @pytest.mark.parametrize("seed", range(4))

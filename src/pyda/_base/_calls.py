@@ -40,6 +40,7 @@ class ModelError(RuntimeError):
         self.member = member
         self.time = time
         self.states = states
+        self._not_finite = False  # whether NaN or infinity came back
         self._reasons: dict[int, str] = {}
         self._fault = ""  # if given, the message is "member N" and then this
         self._source: int | None = None  # the id of the model whose results `states` holds
@@ -126,8 +127,8 @@ def call_on_batch(
     name: str,
     span: tuple[float, ...],
     pure: bool = False,
-) -> tuple[Array, float]:
-    """Return `function(states)`, shape (len(states), width), and the precision of its numbers.
+) -> Array:
+    """Return `function(states)`, shape (len(states), width).
 
     Unless it is `pure`, the function may overwrite its input and reuse its output. `span` holds
     the time of an observation or the two ends of a forecast.
@@ -161,8 +162,7 @@ def call_on_batch(
         )
     if not pure and result is not given:
         result = result.copy()
-    single = getattr(getattr(returned, "dtype", None), "type", None) is np.float32
-    return result, 2.0**-23 if single else 2.0**-52
+    return result
 
 
 def require_finite(result: Array, name: str, span: tuple[float, ...]) -> Array:
@@ -171,7 +171,9 @@ def require_finite(result: Array, name: str, span: tuple[float, ...]) -> Array:
     if not _checks.all_true(finite):
         member, entry = divmod(int(np.argmin(finite)), result.shape[1])
         problem = f"returned {result[member, entry]} for member {member} (entry {entry})"
-        raise _failure(name, problem, member, span)
+        error = _failure(name, problem, member, span)
+        error._not_finite = True
+        raise error
     return result
 
 

@@ -26,6 +26,7 @@ from pyda._driver._store import Position, Segment, Store
 from pyda._parallel._executor import OnExecutor
 from pyda._parallel._tasks import as_executor
 from pyda.kernels._threads import call_outside_hold
+from pyda.methods.core._allowance import NoiseAllowance
 from pyda.methods.core._method import Estimate, Method, combine
 from pyda.methods.core._window import Window
 from pyda.problem import Gaussian, Prior, Problem
@@ -173,6 +174,8 @@ def assimilate(
         cost=verdict.cost,
         model_runs=math.ceil(round(end.runs, 6)),
         history=verdict.history,
+        tau=verdict.tau,
+        noise=verdict.noise,
         innovations=innovations,
         condition_numbers=np.array(total.conditions),
         failures=tuple(end.failures),
@@ -246,6 +249,7 @@ def _solve_with_survivors(method: Method, window: Window, prior: Prior, rng: Gen
     context, memory = window.context, dict(window.context.memory)
     while True:
         try:
+            context.noise = NoiseAllowance(context.memory)
             return method._solve(window, prior, rng)
         except ModelError as error:
             members, batch = method._members(prior), window.model.usage.last_batch

@@ -41,6 +41,9 @@ def run_identity(
         "on_failure": may_drop,
     }
     if version == 1:
+        # Its digests left out a `tau` that was at the default of the time.
+        if getattr(method, "tau", None) == getattr(method, "_smooth_tau", 0):
+            parts["method"] = dataclasses.replace(method, tau=None)  # type: ignore[call-arg]
         parts |= {"model": problem.model, "observations": problem.observations}
     left_out = _LEFT_OUT_OF_FORMAT_1 if version == 1 else ()
     return {name: fingerprint(part, left_out) for name, part in parts.items()}

@@ -9,6 +9,7 @@ from pyda._base._types import Array
 from pyda.experiments._twin import Twin, twin
 from pyda.localization import Locations
 from pyda.methods.core._window import Window
+from pyda.methods.variational._cost import Cost
 from pyda.models import Lorenz63, Lorenz96
 from pyda.problem import Gaussian, Problem
 from pyda.problem._observations import Observation
@@ -24,7 +25,7 @@ def free_run(case: Twin) -> Array:
     """Return the trajectory from the prior's mean, without any assimilation."""
     prior = case.problem.prior
     start = prior.mean if isinstance(prior, Gaussian) else prior.mean(axis=0)
-    return Window.of(case.problem).model.trajectory(start)
+    return Cost(Window.of(case.problem), start).run(start)
 
 
 @dataclass(frozen=True)

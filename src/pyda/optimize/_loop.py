@@ -17,6 +17,9 @@ MAX_TRIALS = 30
 _NEGLIGIBLE = 1e-3
 # Costs that agree to half their digits belong to the same minimum, whatever the tolerance.
 _SAME_COST = math.sqrt(sys.float_info.epsilon)
+# Two costs J differ by 2 × noise × √J by chance. Three times that is allowed for.
+_BLUR = 6.0
+_MOST_IDLE = 3
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ def minimize(
     relative_tolerance: float = 0.0,
     stall_tolerance: float | None = None,
     max_trials: int = MAX_TRIALS,
+    noise: float = 0.0,
     callback: Callable[[Iteration, P], object] | None = None,
 ) -> Outcome[P]:
     """Minimise a cost through a sequence of quadratic models.
@@ -78,6 +82,10 @@ def minimize(
         the cost. It allows for the error of an inexact linearisation.
     max_trials : int, optional
         The most steps to try on one linearisation.
+    noise : float, optional
+        For a cost that is half a sum of squares, the standard deviation of each term's error. A
+        step is then not refused for a rise that this explains (Sun and Nocedal 2023), and the loop
+        stops once neither the cost nor the predicted decrease falls any more.
     callback : callable, optional
         Called as ``callback(record, point)`` after each iteration.
 
@@ -95,27 +103,32 @@ def minimize(
     relative_tolerance = number("relative_tolerance", relative_tolerance, minimum=0)
     slack = 0.0 if stall_tolerance is None else number("stall_tolerance", stall_tolerance, 0)
     number("the cost at the start", start.cost)
+    noise = number("noise", noise, minimum=0)
 
     point = best = start
     model = None
     history: list[Iteration] = []
-    rises = 0
+    rises, idle, least = 0, 0, math.inf
     status, message = Status.MAX_ITERATIONS, _messages.out_of_iterations()
     for iteration in range(1, max_iterations + 1):
         model = linearize(point)
         threshold = tolerance + relative_tolerance * abs(point.cost)
+        blur = _BLUR * noise * math.sqrt(abs(point.cost))
         converged = model.remaining <= threshold
         if converged:
             step, trials = rule.propose(model), 1
             trial = model.trial(step)
-            accepted = -math.inf < trial.cost <= point.cost
+            accepted = -math.inf < trial.cost <= point.cost + blur
         else:
-            step, trial, trials, accepted = _search(model, point, rule, threshold, max_trials)
-        ratio = _gain_ratio(point.cost, trial.cost, step)
+            step, trial, trials, accepted = _search(model, point, rule, threshold, max_trials, blur)
+        ratio = _gain_ratio(point.cost, trial.cost, step, blur)
+        if noise:
+            progress = trial.cost < point.cost - blur or model.remaining < 0.7 * least
+            idle, least = 0 if progress else idle + 1, min(least, model.remaining)
         if accepted:
-            rises += trial.cost > point.cost
+            rises += trial.cost > point.cost + blur
             point = trial
-            best = point if point.cost <= best.cost else best
+            best = point if point.cost <= best.cost + blur else best
 
         record = Iteration(
             iteration, point.cost, accepted, trials, step.damping, ratio, step.length
@@ -123,7 +136,7 @@ def minimize(
         history.append(record)
         if callback is not None:
             callback(record, point)
-        if converged or not accepted:
+        if converged or not accepted or idle == _MOST_IDLE:
             status, message = _verdict(model.remaining, point, best, max(threshold, slack))
             break
 
@@ -133,24 +146,25 @@ def minimize(
 
 
 def _search(
-    model: Linearization[P], point: P, rule: Rule, threshold: float, max_trials: int
+    model: Linearization[P], point: P, rule: Rule, threshold: float, max_trials: int, blur: float
 ) -> tuple[Step, P, int, bool]:
     """Try steps on one model; return the last step and trial, their count, and if it is kept."""
     floor = max(sys.float_info.epsilon * abs(point.cost), _NEGLIGIBLE * threshold)
     step, trials = rule.propose(model), 1
     while True:
         trial = model.trial(step)
-        accepted = bool(rule.accept(step, _gain_ratio(point.cost, trial.cost, step)))
+        accepted = bool(rule.accept(step, _gain_ratio(point.cost, trial.cost, step, blur)))
         if accepted or trials == max_trials or (retry := rule.propose(model)).reduction <= floor:
             return step, trial, trials, accepted
         step, trials = retry, trials + 1
 
 
-def _gain_ratio(before: float, after: float, step: Step) -> float:
+def _gain_ratio(before: float, after: float, step: Step, blur: float) -> float:
     """Return the true decrease over the predicted one, or -inf for an unusable trial."""
     if not math.isfinite(after):
         return -math.inf
-    return float(before - after) / float(step.reduction) if step.reduction > 0 else 0.0
+    predicted = float(step.reduction) + blur
+    return float(before - after + blur) / predicted if predicted > 0 else 0.0
 
 
 def _verdict(remaining: float, last: P, best: P, allowance: float) -> tuple[Status, str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -174,10 +175,14 @@ class Batch:
         functions = (operator for operator in self.operators if isinstance(operator, Function))
         return not all(hasattr(operator.function, "jacobian") for operator in functions)
 
-    @property
-    def precision(self) -> float:
-        """The relative rounding error of the last predictions."""
-        return max(operator.precision for operator in self.operators)
+    @cached_property
+    def functions(self) -> tuple[object, ...]:
+        """A key that is the same for batches whose values come from the same functions."""
+        return tuple(
+            (id(item.function), None if item.kept is None else item.kept.tobytes())
+            for item in self.operators
+            if isinstance(item, Function)
+        )
 
     @property
     def deviations(self) -> Array:

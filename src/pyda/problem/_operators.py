@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pyda._base import _checks
 from pyda._base._calls import call_on_batch
-from pyda._base._types import EPSILON, Array, Indices
+from pyda._base._types import Array, Indices
 
 OperatorLike: TypeAlias = ArrayLike | Callable[[Array], ArrayLike] | None
 
@@ -22,7 +22,6 @@ class Selection:
 
     indices: Indices
     width: int | None
-    precision: ClassVar[float] = EPSILON
     linear: ClassVar[bool] = True
 
     def __call__(self, states: Array) -> Array:
@@ -52,7 +51,6 @@ class Matrix:
     """A dense or sparse matrix of shape (m, n)."""
 
     matrix: Any
-    precision: ClassVar[float] = EPSILON
     linear: ClassVar[bool] = True
 
     def __call__(self, states: Array) -> Array:
@@ -86,11 +84,10 @@ class Function:
     size: int
     span: tuple[float, ...]
     kept: Indices | None = None
-    precision: float = EPSILON  # of the last result
     linear: ClassVar[bool] = False
 
     def __call__(self, states: Array) -> Array:
-        predicted, self.precision = call_on_batch(
+        predicted = call_on_batch(
             self.function, states, self.size, name="observation operator", span=self.span
         )
         return predicted if self.kept is None else predicted.take(self.kept, axis=1)

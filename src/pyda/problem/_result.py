@@ -39,6 +39,11 @@ class Result:
         The status in words.
     divergence : {"none", "temporary", "lasting"}
         Whether the innovations were far larger than expected, for a while or to the end.
+    tau : float or None
+        The step of the finite differences, in spreads. None if none were taken.
+    noise : float or None
+        The noise found in the model or an operator, in the prior's spreads. None if the method
+        did not measure it.
     innovations : Innovations
         Statistics of observation minus forecast at each time.
     condition_numbers : ndarray, shape (times,)
@@ -58,6 +63,8 @@ class Result:
     divergence: Literal["none", "temporary", "lasting"] = field(default="none", repr=False)
     cost: float | None
     model_runs: int
+    tau: float | None = None
+    noise: float | None = None
     history: tuple[Iteration, ...] = field(repr=False)
     innovations: Innovations = field(repr=False)
     condition_numbers: Array = field(repr=False)
@@ -99,7 +106,7 @@ class Result:
             "message": self.message,
             "divergence": self.divergence,
             "model_runs": self.model_runs,
-            **({} if self.cost is None else {"cost": self.cost}),
+            **{k: v for k in ("cost", "tau", "noise") if (v := getattr(self, k)) is not None},
         }
         dataset: xarray.Dataset = _extras.require("xarray", "io").Dataset(
             variables, coords={"time": self.times}, attrs=attributes

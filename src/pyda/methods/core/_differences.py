@@ -1,165 +1,289 @@
-"""Finite differences, which stand in for the tangent linear model."""
+"""Finite differences, which stand in for the derivatives of the model and of the operators."""
 
+import math
+import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, TypeVar
+from itertools import combinations
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyda._base._calls import ModelError
 from pyda._base._types import EPSILON, Array
+from pyda.methods.core._noise import SMALL, Line, Noise, random_direction, ratio, typical
 from pyda.methods.core._square_root import spread_of
 from pyda.methods.core._window import Window
+from pyda.problem._observations import Batch
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-T = TypeVar("T")
-
-# In spreads. Central differences then err by about its square, and by rounding over it.
-CENTRAL_TAU = 1e-4
 _MOST_IN_BATCH = 2_000_000  # numbers, when a Jacobian is taken entry by entry
+# The most relative error in the derivatives of a small and of a large state, over a whole window.
+_TRUSTED_SMALL, _TRUSTED_LARGE = 0.05, 0.5
+_SMOOTH = Noise()
 
 
-class Stencil:
-    """A batch of states near one, from which derivatives along `directions` follow.
+class Differences:
+    """Derivatives along any directions, with a step that suits each function's noise.
 
-    Each direction is scaled until some entry has moved by `tau` of its spread. The state itself is
-    the first row, so that a model with adaptive time steps takes the same ones for it.
+    Each direction is scaled until some entry has moved by τ of its spread. τ is `smooth_tau`, or
+    more where rounding or noise requires it. A `tau` that the user has given is always kept.
 
-    Attributes
+    Parameters
     ----------
-    wanted : float
-        The τ that the rounding of the values seen so far calls for.
+    scale : ndarray, shape (n,)
+        The prior's spread.
+    direction : ndarray, shape (n,), optional
+        A draw of the prior's error, along which the noise of a large model is measured.
+    central : bool
+        Always take central differences. Otherwise only noise brings them in.
     """
 
     def __init__(
-        self, state: Array, directions: Array, spread: Array, tau: float, central: bool = False
+        self,
+        window: Window,
+        scale: Array,
+        *,
+        tau: float | None = None,
+        smooth_tau: float = 1e-4,
+        direction: Array | None = None,
+        central: bool = False,
     ) -> None:
-        self._lengths = np.abs(_ratio(directions, tau * spread)).max(axis=1, keepdims=True)
-        moves = _ratio(directions, self._lengths)
-        self.states: Array = state + np.vstack([0 * state, moves, *([-moves] if central else [])])
-        self._tau, self._central, self.wanted = tau, central, 0.0
-        self._allow_for(state, spread, EPSILON)
-
-    @property
-    def swamped(self) -> bool:
-        """Whether rounding spoils these differences so much that they should be taken again."""
-        return self.wanted > 3 * self._tau
-
-    def derivatives(self, values: Array, precision: float, scale: Array) -> Array:
-        """Return a function's derivative along each direction, from its values on `states`.
-
-        The values are rounded to `precision`, and changes of less than `scale` matter little.
-        """
-        if self._central:
-            ahead, behind = np.split(values[1:], 2)
-            derivatives = (ahead - behind) * (self._lengths / 2)
-        else:
-            derivatives = (values[1:] - values[0]) * self._lengths
-        self._allow_for(values[0], np.maximum(scale, spread_of(derivatives)), precision)
-        return np.asarray(derivatives)
-
-    def _allow_for(self, values: Array, scale: Array, precision: float) -> None:
-        size = float(_ratio(np.abs(values), scale).max(initial=0))
-        # Forward differences balance truncation, τ, against rounding, precision × size / τ.
-        # Central ones can afford the customary step, which is relative to the values' size.
-        wanted = precision ** (1 / 3) * size if self._central else (precision * size) ** (1 / 2)
-        self.wanted = max(self.wanted, min(wanted, 1.0))
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    return np.asarray(np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0))
-
-
-class Tangent:
-    """Derivatives of the window's model and observation operators, one time at a time.
-
-    The step is `tau` spreads, or more where the values' rounding requires it.
-    """
-
-    def __init__(self, window: Window, tau: float, central: bool = False) -> None:
-        self._window, self._tau, self._central = window, tau, central
-        self._wanted = {"model": 0.0, "observations": 0.0}
+        if len(window) > 1 and (error := window.model_errors[1]):
+            scale = np.hypot(scale, np.sqrt(error.variances))
+        self._window, self._allowance = window, window.context.noise
+        self._scale = self._allowance.scale = scale
+        self._given, self._tau = tau is not None, tau or smooth_tau
+        self._direction, self._central = direction, central
+        self._least = {"model": 0.0, "operator": 0.0}  # the τ that double precision calls for
 
     def model(self, i: int, state: Array, directions: Array, spread: Array) -> tuple[Array, Array]:
         """Return the forecast of `state` to time i, and its derivatives along `directions`."""
-
-        def differentiate(stencil: Stencil) -> tuple[Array, Array]:
-            values = self._window.model.forecast(i, stencil.states)
-            return values[0], stencil.derivatives(values, self._window.model.precision, spread)
-
-        return self._repeat("model", differentiate, partial(Stencil, state, directions, spread))
+        forecast, noise = partial(self._window.model.forecast, i), self.model_noise(i, state)
+        values, derivatives, doubtful = self._take(
+            "model", forecast, noise, state, directions, spread, spread
+        )
+        if doubtful and self.found_rough(i, state):
+            return self.model(i, state, directions, spread)
+        return values, derivatives
 
     def observations(
-        self, i: int, state: Array, directions: Array, spread: Array
+        self, batch: Batch | None, state: Array, directions: Array, spread: Array
     ) -> tuple[Array, Array]:
-        """Return what `state` would give at time i, and its derivatives along `directions`."""
-        batch = self._window.batches[i]
+        """Return the values that `state` would give, and their derivatives along `directions`."""
         if batch is None:
             return np.empty(0), np.empty((len(directions), 0))
         if batch.linear:
             return batch.predict(state[None])[0], batch.predict(directions)
+        noise, unit = self.operator_noise(batch, state, spread), batch.deviations
+        return self._take("operator", batch.predict, noise, state, directions, spread, unit)[:2]
 
-        def differentiate(stencil: Stencil) -> tuple[Array, Array]:
-            values = batch.predict(stencil.states)
-            return values[0], stencil.derivatives(values, batch.precision, batch.deviations)
+    def of_members(self, where: int | Batch, state: Array, increments: Array) -> Array:
+        """Return [f(x + τ z) − f(x)] / τ for each increment z, as Mandel et al. (2013) do.
 
-        return self._repeat(
-            "observations", differentiate, partial(Stencil, state, directions, spread)
-        )
+        f is the model over the interval `where`, or the operator of that batch.
+        """
+        if isinstance(where, Batch):
+            function, noise = where.predict, self.operator_noise(where, state, self._scale)
+        else:
+            function = partial(self._window.model.forecast, where)
+            noise = self.model_noise(where, state)
+        tau: Array | float = self._tau
+        if noise.rough and not self._given:
+            sizes = np.abs(ratio(increments, noise.scale)).max(axis=1, keepdims=True)
+            tau = np.maximum(tau, ratio(np.full_like(sizes, noise.forward), sizes))
+        self._judge(noise, self._tau if self._given else max(self._tau, noise.forward), False)
+        with np.errstate(over="ignore", invalid="ignore"):  # what overflows is named just after
+            values = function(np.concatenate([state[None], state + tau * increments]))
+        return np.asarray((values[1:] - values[0]) / tau)
 
-    def jacobian(self, i: int, state: Array, spread: Array) -> "csr_array[np.float64]":
-        """Return the Jacobian of the observation operators of time i, shape (m, n).
+    def jacobian(self, batch: Batch, state: Array, spread: Array) -> "csr_array[np.float64]":
+        """Return the Jacobian of the batch's operators, shape (m, n).
 
         A function without a `jacobian` of its own is differenced along every entry.
         """
         from scipy import sparse
 
-        batch, n = self._window.batches[i], state.size
-        if batch is None:
-            return sparse.csr_array((0, n))
-        known = [operator.jacobian(state) for operator in batch.operators]
+        known, n = [operator.jacobian(state) for operator in batch.operators], state.size
         if all(block is not None for block in known):
-            return sparse.csr_array(known[0] if len(known) == 1 else sparse.vstack(known))
+            matrix = sparse.csr_array(known[0] if len(known) == 1 else sparse.vstack(known))
+            if not batch.linear:
+                self._test_jacobian(batch, matrix, state, spread)
+            return matrix
         count = max(_MOST_IN_BATCH // max(n, batch.values.size), 1)
         axes = (np.eye(min(count, n - first), n, first) for first in range(0, n, count))
-        blocks = [sparse.csr_array(self.observations(i, state, rows, spread)[1]) for rows in axes]
+        blocks = [sparse.csr_array(self.observations(batch, state, x, spread)[1]) for x in axes]
         return sparse.csr_array(sparse.vstack(blocks).T)
 
-    def along_window(
-        self, state: Array, directions: Array, spread: Array
-    ) -> tuple[list[Array], list[Array]]:
-        """Return derivatives along initial `directions`: the state's and the observations'.
+    def model_noise(self, i: int, state: Array) -> Noise:
+        """Return the model's noise. If it is not yet known, measure it on interval i."""
+        return self._allowance.model or self._measure_model(i, state)
 
-        The first list has an entry for each time, the second for each observed time.
-        """
-        window = self._window
+    def found_rough(self, i: int, state: Array) -> bool:
+        """Measure again a model that seemed smooth elsewhere, and say whether it is rough here."""
+        return self._allowance.may_measure_again and self._measure_model(i, state).rough
 
-        def differentiate(stencil: Stencil) -> tuple[list[Array], list[Array]]:
-            states, images, sensitivities = stencil.states, [], []
-            for i, batch in enumerate(window.batches):
-                if i:
-                    states = window.model.forecast(i, states)
-                images.append(stencil.derivatives(states, window.model.precision, spread))
-                if batch:
-                    values = batch.predict(states)
-                    sensitivities.append(
-                        stencil.derivatives(values, batch.precision, batch.deviations)
-                    )
-            return images, sensitivities
+    def operator_noise(self, batch: Batch, state: Array, spread: Array) -> Noise:
+        """Return the noise of the batch's operators. If it is not yet known, measure it here."""
+        if batch.linear:
+            return _SMOOTH
+        if known := self._allowance.operators.get(batch.functions):
+            return known
+        scale = np.where(self._scale > 0, self._scale, spread)
+        line = Line(batch.observe, state, scale, batch.deviations, self._direction)
+        return self._allowance.measure(line, batch.functions)
 
-        return self._repeat("model", differentiate, partial(Stencil, state, directions, spread))
+    def _measure_model(self, i: int, state: Array) -> Noise:
+        run, scale = partial(self._window.model.advance, i), self._scale
+        return self._allowance.measure(Line(run, state, scale, scale, self._direction))
 
-    def _repeat(
+    def _take(
         self,
         kind: str,
-        differentiate: Callable[[Stencil], T],
-        stencil_of: Callable[[float, bool], Stencil],
-    ) -> T:
-        """Differentiate until the step is long enough; it triples each time, and stops at 1."""
+        function: Callable[[Array], Array],
+        noise: Noise,
+        state: Array,
+        directions: Array,
+        spread: Array,
+        unit: Array,
+    ) -> tuple[Array, Array, bool]:
+        """Return the value, the derivatives, and whether they cast doubt on a smooth function.
+
+        Changes of the outputs by less than `unit` matter little.
+        """
+        adapt = noise.rough and not self._given
+        central = self._central or (adapt and (state.size <= SMALL or self._allowance.copies > 2))
         while True:
-            stencil = stencil_of(max(self._tau, self._wanted[kind]), self._central)
-            result = differentiate(stencil)
-            self._wanted[kind] = stencil.wanted
-            if not stencil.swamped:
-                return result
+            tau = self._tau if self._given else max(self._tau, self._least[kind])
+            steps = tau * spread
+            if adapt:
+                # A new length each time rounds anew, so that the iterations show the error.
+                tau = (noise.central if central else noise.forward) * self._jitter()
+                steps = np.maximum(steps, tau * np.where(noise.scale > 0, noise.scale, spread))
+            lengths = np.abs(ratio(directions, steps)).max(axis=1, keepdims=True)
+            moves = ratio(directions, lengths)
+            # The state is in the batch, so that a model with adaptive time steps takes the same.
+            states = state + np.vstack([0 * state, moves, *([-moves] if central else [])])
+            values = self._allowance.average(noise, function, states, adapt / len(states))
+            ahead, behind = values[1 : len(moves) + 1], values[len(moves) + 1 :]
+            changes = (ahead - behind) / 2 if central else ahead - values[0]
+            derivatives, bend = changes * lengths, 0.0
+            if central:
+                reach = np.maximum(np.abs(changes).max(axis=0), tau * unit)
+                bend = typical(ratio(abs(ahead + behind - 2 * values[0]) / 2, reach), state.size)
+            if adapt:
+                # The function may curve more here than where the step was chosen.
+                if bend < 0.05 or bend**2 * tau < 10 * noise.relative or tau < 10 * self._tau:
+                    break
+                noise.central *= max((noise.relative / tau / bend**2) ** (1 / 3), 0.1)
+                self._allowance.save()
+            elif self._given or not self._swamped(
+                kind, state, spread, values[0], unit, derivatives
+            ):
+                break
+        if self._given and noise.rough:  # in the units of the noise
+            tau *= min(ratio(spread, noise.scale).max(), 1.0) or 1.0
+        self._judge(noise, max(tau, self._tau * adapt), central)
+        silent = ~changes.any(axis=0)
+        if kind == "model" and not noise.rough and (silent := silent & ~noise.flat).any():
+            silent &= np.abs(moves).max(axis=0) > 0.01 * steps
+            return values[0], derivatives, bool(silent.any() or bend > 0.01)
+        return values[0], derivatives, bend > 0.01
+
+    def _jitter(self) -> float:
+        return self._allowance.rng.uniform(0.8, 1.0)
+
+    def _swamped(
+        self, kind: str, state: Array, spread: Array, value: Array, unit: Array, derivatives: Array
+    ) -> bool:
+        """Find the τ that double precision needs here, and say if the last was far too short."""
+        used, scale = max(self._tau, self._least[kind]), np.maximum(unit, spread_of(derivatives))
+        size = max(ratio(abs(state), spread).max(), ratio(abs(value), scale).max(initial=0))
+        # Forward differences balance truncation, τ, against rounding, ε × size / τ. Central ones
+        # can afford the customary step, which is relative to the values' size.
+        least = EPSILON ** (1 / 3) * size if self._central else math.sqrt(EPSILON * size)
+        self._least[kind] = min(least, 1.0)
+        return bool(self._least[kind] > 3 * used)
+
+    def _judge(self, noise: Noise, tau: float, central: bool) -> None:
+        """Record the step, and find fault with derivatives that noise has spoilt."""
+        allowance = self._allowance
+        allowance.tau = self._tau if self._given else max(allowance.tau or 0.0, tau)
+        if not (noise.rough or self._given):
+            return
+        error = noise.relative * math.sqrt(0.5 if central else 2) / tau
+        if error < 1e-3:
+            return
+        best = noise.forward or math.sqrt(noise.relative)
+        short = self._given and best > 3 * tau
+        advice = f" tau={self._tau:g} is too small: leave it to be chosen." if short else ""
+        said = (
+            f"{allowance.cause}, so its derivatives are off by {min(error, 1):.0%} or so.{advice}"
+        )
+        if short and error > 0.01 and not allowance.warned:
+            warnings.warn(said, RuntimeWarning, stacklevel=2)
+            allowance.warned = True
+            allowance.save()
+        intervals = min(len(self._window) - 1, 25) if noise is allowance.model else 1
+        small = self._scale.size <= SMALL
+        if error * math.sqrt(intervals) > (_TRUSTED_SMALL if small else _TRUSTED_LARGE):
+            allowance.fault = said
+
+    def _test_jacobian(
+        self, batch: Batch, matrix: "csr_array[np.float64]", state: Array, spread: Array
+    ) -> None:
+        """Find fault with an operator's own Jacobian, if the operator clearly says otherwise."""
+        key = "jacobian", batch.functions
+        if key not in self._allowance.tested:
+            self._allowance.tested.add(key)
+            direction = random_direction(spread)
+            error = derivative_error(
+                batch.observe, state, direction, np.asarray(matrix @ direction), batch.deviations
+            )
+            if error > 0.02:
+                self._allowance.fault = (
+                    f"The operator's jacobian at time {batch.time:g} is off by {error:.0%} from "
+                    "the operator's own changes. Mend it with pyda.checks.check_operator."
+                )
+                self._allowance.cure = ""
+
+
+def derivative_error(
+    function: Callable[[Array], Array],
+    state: Array,
+    direction: Array,
+    slope: Array,
+    unit: Array,
+    tolerance: float = 0.02,
+) -> float:
+    """Return how far `slope` is from the function's own derivative along `direction`.
+
+    It is zero if the difference over some step is within `tolerance`, or if no two steps agree well
+    enough to contradict it. The error is relative to the slope, or to `unit` if that is greater.
+    """
+    found = []
+    for step in 1e-4, 1e-2, 1e-6, 1e-1, 1e-3, 1.0:
+        try:
+            with np.errstate(all="ignore"):
+                behind, centre, ahead = function(state + np.outer([-step, 0, step], direction))
+        except ModelError:
+            continue
+        # At a kink, the slope of either side is right.
+        low, high = np.sort([(ahead - centre) / step, (centre - behind) / step], axis=0)
+        size = np.maximum(np.maximum(unit, np.abs(slope)), np.abs(low + high) / 2)
+        if np.isfinite(size).all():
+            central = (low + high) / 2
+            gap = np.abs([slope - low, slope - high, slope - central]).min(axis=0)
+            found.append((typical(ratio(gap, size), state.size), central, size))
+            if found[-1][0] <= tolerance:
+                return 0.0
+    confirmed = (
+        min(error, other)
+        for (error, one, size), (other, two, _) in combinations(found, 2)
+        if typical(ratio(one - two, size), state.size) < min(error, other) / 3 and one.any()
+    )
+    return min(
+        confirmed, default=0.0 if any(item[1].any() for item in found) else 1.0 * bool(found)
+    )

@@ -4,7 +4,7 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Literal
 
 from numpy.random import Generator
@@ -13,6 +13,7 @@ from pyda._base import _checks
 from pyda._base._status import Iteration, Status
 from pyda._base._types import Array
 from pyda.localization import Taper
+from pyda.methods.core._allowance import NoiseAllowance
 from pyda.methods.core._placement import Placement
 from pyda.methods.core._window import Window
 from pyda.problem import Gaussian, Prior
@@ -29,6 +30,18 @@ class Verdict:
     history: tuple[Iteration, ...] = ()
     doubtful: bool = False  # the fit is far worse than the stated errors allow
     time: float = math.nan  # where the window ends
+    tau: float | None = None
+    noise: float | None = None
+
+    def allowing_for(self, noise: NoiseAllowance) -> "Verdict":
+        """Return the verdict with the step and the noise, as a failure if they have spoilt it."""
+        verdict = replace(self, tau=noise.tau, noise=noise.relative)
+        if noise.fault:
+            message = f"The answer cannot be trusted. {noise.fault} {noise.cure}"
+            return replace(verdict, status=Status.STALLED, message=message.strip())
+        if noise.rough and not (self.status.success and all(n.repeats for n in noise.found)):
+            return replace(verdict, message=f"{self.message} {noise.cause}. {noise.cure}")
+        return verdict
 
     def warn_of_failure(self) -> None:
         """Give the message as a warning if it failed, for a caller that gets no `Result`."""
@@ -52,6 +65,8 @@ def combine(verdicts: Sequence[Verdict], what: str) -> Verdict:
         status=shown.status,
         message=f"{summary} {shown.message}",
         doubtful=bool(doubtful),
+        tau=max((item.tau for item in verdicts if item.tau is not None), default=None),
+        noise=max((item.noise for item in verdicts if item.noise is not None), default=None),
         cost=None if None in costs else math.fsum(cost or 0.0 for cost in costs),
         history=tuple(record for verdict in verdicts for record in verdict.history),
     )

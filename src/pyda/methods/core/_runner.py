@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyda._base._calls import ModelError, call_on_batch, require_finite
-from pyda._base._types import EPSILON, Array
+from pyda._base._types import Array
 
 
 @dataclass
@@ -27,16 +27,15 @@ class Runner:
     derivatives: Any = None  # what may have a `tangent` and an `adjoint`
     on_forecast: Callable[[float], None] | None = None
     usage: Usage = field(default_factory=Usage)
-    precision: float = field(default=EPSILON, init=False)  # of the latest forecast's numbers
 
     def forecast(self, i: int, states: Array) -> Array:
         """Return `states`, (rows, n), moved over interval i. Raise ModelError if any row fails."""
-        return require_finite(self._advance(i, states), "model", (self.times[i - 1], self.times[i]))
+        return require_finite(self.advance(i, states), "model", (self.times[i - 1], self.times[i]))
 
     def forecast_trials(self, i: int, states: Array) -> Array:
         """Return the forecast of trial states, with NaN in rows that fail. Raise only if all do."""
         try:
-            forecast = self._advance(i, states)
+            forecast = self.advance(i, states)
         except ModelError as error:
             if error.states is None or not np.isfinite(error.states).all(axis=1).any():
                 self.usage.last_batch = 1  # so that no member is blamed
@@ -47,19 +46,11 @@ class Runner:
             require_finite(forecast, "model", (self.times[i - 1], self.times[i]))
         return forecast
 
-    def trajectory(self, state: Array) -> Array:
-        """Return the run from one initial state, shape (times, n)."""
-        trajectory = np.empty((len(self.times), state.size))
-        trajectory[0] = state
-        for i in range(1, len(trajectory)):
-            trajectory[i] = self.forecast(i, trajectory[i - 1 : i])
-        return trajectory
-
     def linear(self, name: str, i: int, state: Array, rows: Array) -> Array:
         """Return the model's `tangent` or `adjoint` over interval i, about `state`, of each row."""
         span, function = (self.times[i - 1], self.times[i]), getattr(self.derivatives, name)
         self.usage.intervals += len(rows)
-        result, _ = call_on_batch(
+        result = call_on_batch(
             lambda batch: function(state.copy(), batch, *span),
             rows,
             state.size,
@@ -69,11 +60,12 @@ class Runner:
         )
         return require_finite(result, f"model's {name}", span)
 
-    def _advance(self, i: int, states: Array) -> Array:
+    def advance(self, i: int, states: Array) -> Array:
+        """Return `states` moved over interval i, finite or not."""
         span = self.times[i - 1], self.times[i]
         self.usage.intervals += len(states)
         self.usage.last_batch = len(states)
-        states, self.precision = call_on_batch(
+        states = call_on_batch(
             lambda batch: self.function(batch, *span),
             states,
             states.shape[1],

@@ -10,6 +10,7 @@ from pyda._base._status import Iteration
 from pyda._base._types import Array, Indices
 from pyda.covariance import Covariance, CovarianceLike, as_covariance
 from pyda.localization import Locations
+from pyda.methods.core._allowance import NoiseAllowance
 from pyda.methods.core._failures import Failures
 from pyda.methods.core._runner import Runner
 from pyda.problem import Prior, Problem
@@ -58,6 +59,7 @@ class Context:
     on_iteration: Callable[[Iteration, Array], object] | None = None
     failures: Failures = field(default_factory=Failures)
     memory: dict[str, Array] = field(default_factory=dict)  # what a method learns; checkpointed
+    noise: NoiseAllowance = field(default_factory=NoiseAllowance)  # of the present window
 
 
 @dataclass

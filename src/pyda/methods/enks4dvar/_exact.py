@@ -8,7 +8,7 @@ from numpy.random import Generator
 from pyda import kernels
 from pyda._base._linalg import triangular_root
 from pyda._base._types import Array
-from pyda.methods.core._differences import Tangent
+from pyda.methods.core._differences import Differences
 from pyda.methods.core._splitting import growing
 from pyda.methods.core._square_root import SquareRootFilter, spread_of
 from pyda.methods.core._window import Window
@@ -36,10 +36,14 @@ class StrongSolver(EnsembleSolver):
     """
 
     def __init__(
-        self, cost: Cost, span: Subspace, tau: float, initial_spread: Array | None = None
+        self,
+        cost: Cost,
+        span: Subspace,
+        differences: Differences,
+        initial_spread: Array | None = None,
     ) -> None:
-        self._cost, self._span, self._tau = cost, span, tau
-        self._tangent = Tangent(cost.window, tau)
+        self._cost, self._span, self.rank = cost, span, span.rank
+        self.differences: Differences = differences
         self._axes: Array = np.eye(span.rank)
         self.spread = span.spread if initial_spread is None else initial_spread
         self._members = span.members
@@ -48,10 +52,16 @@ class StrongSolver(EnsembleSolver):
 
     def __call__(self, iterate: Iterate) -> DenseLinearization:
         window, span, state = self._cost.window, self._span, iterate.trajectory[0]
-        directions = self._axes @ span.basis
-        self._images, changes = self._tangent.along_window(state, directions, self.spread)
-        observed = zip(filter(None, window.batches), changes, strict=True)
-        sensitivities = [batch.cov.whiten(change) for batch, change in observed]
+        x, images, sensitivities = iterate.trajectory, self._axes @ span.basis, []
+        self._images, spread = [], self.spread
+        for i, batch in enumerate(window.batches):
+            if i:
+                images = self.differences.model(i, x[i - 1], images, spread)[1]
+                spread = np.maximum(self.spread, spread_of(images))
+            self._images.append(images)
+            if batch:
+                changes = self.differences.observations(batch, x[i], images, spread)[1]
+                sensitivities.append(batch.cov.whiten(changes))
         self._from_axes = np.asarray(np.linalg.inv(self._axes))
         sensitivity = self._from_axes @ np.hstack(sensitivities)
 
@@ -79,7 +89,7 @@ class StrongSolver(EnsembleSolver):
         cost, state, spread = self._cost, self._cost.background, self._span.spread
         for beginning in growing(cost.window):
             part = Cost(beginning, cost.background, cost.whiten)
-            solver = StrongSolver(part, self._span, self._tau, spread)
+            solver = StrongSolver(part, self._span, self.differences, spread)
             if fit := rough_fit(beginning, solver, part.from_initial(state)):
                 state, spread = fit.trajectory[0], solver.spread
         return cost.from_initial(state)
@@ -97,10 +107,15 @@ class WeakSolver(EnsembleSolver):
     """The EnKS without its sampling error: n + 1 runs give the Jacobians of every interval."""
 
     def __init__(
-        self, cost: Cost, span: Subspace, tau: float, rng: Generator, spread: Array | None = None
+        self,
+        cost: Cost,
+        span: Subspace,
+        differences: Differences,
+        rng: Generator,
+        spread: Array | None = None,
     ) -> None:
         self._cost, self._span, self._rng = cost, span, rng
-        self._tangent = Tangent(cost.window, tau)
+        self.differences: Differences = differences
         self._weights = damping_weights(cost.window, span.spread)
         if spread is None:
             spread = np.divide(1, self._weights, out=0 * self._weights, where=self._weights > 0)
@@ -110,9 +125,10 @@ class WeakSolver(EnsembleSolver):
         axes = np.eye(self._span.mean.size)
         models, operators = [axes], []
         for i, (state, spread) in enumerate(zip(iterate.trajectory, self._spread, strict=True)):
-            operators.append(self._tangent.observations(i, state, axes, spread)[1])
+            batch = self._cost.window.batches[i]
+            operators.append(self.differences.observations(batch, state, axes, spread)[1])
             if i + 1 < len(iterate.trajectory):
-                models.append(self._tangent.model(i + 1, state, axes, spread)[1])
+                models.append(self.differences.model(i + 1, state, axes, spread)[1])
         self._last = _Incremental(
             self._cost, iterate, self._span.basis, models, operators, self._weights
         )

@@ -3,14 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
+import numpy as np
 from numpy.random import Generator
 
 from pyda import kernels
 from pyda._base import _checks
-from pyda._base._types import Array
+from pyda._base._calls import ModelError
+from pyda._base._types import EPSILON, Array
 from pyda.covariance._sparse import LocalizedCovariance
 from pyda.localization import Taper
+from pyda.methods.core._differences import Differences
 from pyda.methods.core._method import Estimate
 from pyda.methods.core._window import Window
 from pyda.methods.enks4dvar._exact import StrongSolver, WeakSolver
@@ -23,6 +27,8 @@ from pyda.methods.variational._iterative import IterativeMethod
 from pyda.methods.variational._search import EnsembleSolver, Search
 from pyda.optimize import FixedDamping, LevenbergMarquardt, Rule
 from pyda.problem import Gaussian, Prior
+
+_MOST_GROWTH = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,9 +43,9 @@ class EnKS4DVar(IterativeMethod):
     ----------
     members : int
         The ensemble's size; optional when the prior is an ensemble.
-    tau : float, default 1e-4
-        The step of the finite differences, as a fraction of the spread. Raise it for a model
-        whose output is noisy or rounded.
+    tau : float, optional
+        The step of the finite differences, as a fraction of the spread. The default is 1e-4, or
+        what the noise of the model and operators requires.
     damping : float, optional
         A fixed γ, with which every finite step is taken; 0 is Gauss-Newton. By default γ adapts,
         and J never rises.
@@ -59,7 +65,7 @@ class EnKS4DVar(IterativeMethod):
         travel the cutoff.
     first_pass : bool, default True
         Make the first iteration with τ = 1, which is the nonlinear `EnKS`. This avoids most
-        local minima. If False, start from the prior's mean.
+        local minima. If False, or if that pass overflows, start from the prior's mean.
     sampled : bool, default False
         Step to the mean of the stochastic EnKS, sampling error and all. With
         ``first_pass=False`` and a fixed `damping`, this is the published algorithm.
@@ -77,15 +83,18 @@ class EnKS4DVar(IterativeMethod):
     array([0.41])
     """
 
-    tau: float = 1e-4
+    tau: float | None = None
     damping: float | None = None
     localization: Taper | None = None
     first_pass: bool = True
     sampled: bool = False
 
+    _smooth_tau: ClassVar[float] = 1e-4
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.positive("tau", self.tau)
+        if self.tau is not None:
+            _checks.positive("tau", self.tau)
         if self.damping is not None:
             _checks.number("damping", self.damping, minimum=0)
         _checks.flag("first_pass", self.first_pass)
@@ -104,20 +113,23 @@ class EnKS4DVar(IterativeMethod):
         if not window.observed or not (span.rank or window.weak):
             return self._forecast(cost, ensemble, rng)
 
-        search, first = Search(window, self._iterations(), self.tolerance), None
-        if self.first_pass:
-            first = EnKS(localization=self.localization)._solve(window, ensemble, rng)
-            start = cost.at(first.mean)
-            search.jump(start if math.isfinite(start.cost) else cost.from_initial(span.mean))
-        else:
-            search.begin(start := cost.from_initial(span.mean))
+        search = Search(window, self._iterations(), self.tolerance)
+        first = self._first_pass(cost, prior, ensemble, rng) if self.first_pass else None
+        start = cost.at(first.mean) if first else None
+        if start is None or not math.isfinite(start.cost):
+            start = cost.from_initial(span.mean)
+        (search.jump if first else search.begin)(start)
 
         unused = [] if self.first_pass else [ensemble]
 
         def draw() -> Array:
             return unused.pop() if unused else draw_ensemble(prior, len(ensemble), rng)
 
-        solver = self._solver(cost, span, first.spread if first else None, draw, rng)
+        direction = ensemble[0] - span.mean
+        differences = Differences(
+            window, span.spread, tau=self.tau, smooth_tau=self._smooth_tau, direction=direction
+        )
+        solver = self._solver(cost, span, differences, first.spread if first else None, draw, rng)
         by_default = self.first_pass and self.damping is None
         if isinstance(solver, StrongSolver) and by_default and span.rank == span.mean.size:
             search.descend_or_restart(solver, solver.quasi_static)
@@ -131,6 +143,31 @@ class EnKS4DVar(IterativeMethod):
                 first, mean=search.point.trajectory, verdict=search.verdict(caution), analyses=None
             )
         return search.estimate(solver.posterior(), departures, caution)
+
+    def _first_pass(
+        self, cost: Cost, prior: Prior, ensemble: Array, rng: Generator
+    ) -> Estimate | None:
+        """Return the nonlinear EnKS's estimate, or None if its members overflow."""
+        try:
+            with np.errstate(all="ignore"):
+                first = EnKS(localization=self.localization)._solve(cost.window, ensemble, rng)
+        except ValueError:  # from the kernels; any other cause will show again
+            return None
+        except ModelError as error:
+            # Members that the user gave, or allows to be dropped, are blamed as in any method.
+            overflow = error._not_finite or isinstance(error.__cause__, ArithmeticError)
+            if (
+                overflow
+                and isinstance(prior, Gaussian)
+                and not cost.window.context.failures.may_drop
+            ):
+                return None
+            raise
+        # An analysis that rounding has taken over leaves the members far wider than they began.
+        grown = first.spread[0] > _MOST_GROWTH * kernels.moments(ensemble)[1] + EPSILON * abs(
+            first.mean[0]
+        )
+        return None if grown.any() or not np.isfinite(first.spread).all() else first
 
     def _memory_needs(self, window: Window, prior: Prior) -> dict[str, int]:
         states = (max(map(len, self._split(window))) - 1) * self._members(prior)
@@ -147,16 +184,17 @@ class EnKS4DVar(IterativeMethod):
         self,
         cost: Cost,
         span: Subspace,
+        differences: Differences,
         spread: Array | None,
         draw: Callable[[], Array],
         rng: Generator,
     ) -> EnsembleSolver:
         if localizer := self._localizer(cost.window):
-            return LocalizedSolver(cost, draw, span.spread, self.tau, rng, localizer)
+            return LocalizedSolver(cost, draw, span.spread, differences, rng, localizer)
         if self.sampled:
-            return PublishedSolver(cost, draw, span.spread, self.tau, rng, self.damping)
+            return PublishedSolver(cost, draw, span.spread, differences, rng, self.damping)
         if not cost.window.weak:
-            return StrongSolver(cost, span, self.tau, None if spread is None else spread[0])
+            return StrongSolver(cost, span, differences, None if spread is None else spread[0])
         if len(span.members) > span.mean.size:
-            return WeakSolver(cost, span, self.tau, rng, spread)
-        return SpanSolver(cost, draw, span.spread, self.tau, rng)
+            return WeakSolver(cost, span, differences, rng, spread)
+        return SpanSolver(cost, draw, span.spread, differences, rng)

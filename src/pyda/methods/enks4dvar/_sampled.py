@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pyda import kernels
 from pyda._base._types import Array
-from pyda.methods.core._differences import Tangent
+from pyda.methods.core._differences import Differences
 from pyda.methods.core._placement import Placement
 from pyda.methods.enks4dvar._exact import damping_weights
 from pyda.methods.ensemble._sampling import draw_errors
@@ -21,8 +21,6 @@ from pyda.methods.variational._cost import Cost, Iterate
 from pyda.methods.variational._search import DenseLinearization, EnsembleSolver, Posterior
 from pyda.optimize import Linearization, Step
 
-# In roots of the precision: the best step for values a thousand times their spread.
-_LEAST_TAU = 30
 # Steps that are all taken wander at the floor. It shows in the mean gain of this many.
 _STEPS_TO_JUDGE = 20
 
@@ -54,9 +52,15 @@ class SampledSolver(EnsembleSolver):
     sampled = True
 
     def __init__(
-        self, cost: Cost, draw: Callable[[], Array], spread: Array, tau: float, rng: Generator
+        self,
+        cost: Cost,
+        draw: Callable[[], Array],
+        spread: Array,
+        differences: Differences,
+        rng: Generator,
     ) -> None:
-        self._cost, self._draw, self._tau, self._rng = cost, draw, tau, rng
+        self._cost, self._draw, self._rng = cost, draw, rng
+        self.differences: Differences = differences
         self._weights = damping_weights(cost.window, spread)
         self._undamped: Callable[[], Array]  # the increments that show the posterior
 
@@ -108,23 +112,13 @@ class SampledSolver(EnsembleSolver):
         window, x = self._cost.window, iterate.trajectory
         errors, predicted = np.zeros(z.shape), z[:, :0]
         if i:  # (27)
-            forecast = partial(window.model.forecast, i)
-            z = self._difference(forecast, x[i - 1], z, window.model.precision) - iterate.errors[i]
+            z = self.differences.of_members(i, x[i - 1], z) - iterate.errors[i]
         if model_error := window.model_errors[i]:
             errors = draw_errors(model_error, x[i] + z, self._rng)
             z += errors
         if batch := window.batches[i]:  # (26)
-            change = self._difference(batch.predict, x[i], z, batch.precision)
-            predicted = iterate.predicted[i] + change
+            predicted = iterate.predicted[i] + self.differences.of_members(batch, x[i], z)
         return z, errors, predicted
-
-    def _difference(
-        self, function: Callable[[Array], Array], state: Array, z: Array, precision: float
-    ) -> Array:
-        tau = max(self._tau, _LEAST_TAU * precision**0.5)
-        with np.errstate(over="ignore", invalid="ignore"):  # what overflows is named just after
-            values = function(np.concatenate([state[None], state + tau * z]))
-        return np.asarray((values[1:] - values[0]) / tau)
 
 
 class SpanSolver(SampledSolver):
@@ -153,11 +147,11 @@ class PublishedSolver(SampledSolver):
         cost: Cost,
         draw: Callable[[], Array],
         spread: Array,
-        tau: float,
+        differences: Differences,
         rng: Generator,
         damping: float | None,
     ) -> None:
-        super().__init__(cost, draw, spread, tau, rng)
+        super().__init__(cost, draw, spread, differences, rng)
         self._damping = damping
         self._gains: deque[float] = deque(maxlen=1 if damping is None else _STEPS_TO_JUDGE)
 
@@ -208,12 +202,12 @@ class LocalizedSolver(SampledSolver):
         cost: Cost,
         draw: Callable[[], Array],
         spread: Array,
-        tau: float,
+        differences: Differences,
         rng: Generator,
         localizer: Placement,
     ) -> None:
-        super().__init__(cost, draw, spread, tau, rng)
-        self._localizer, self._tangent = localizer, Tangent(cost.window, tau)
+        super().__init__(cost, draw, spread, differences, rng)
+        self._localizer = localizer
 
     def __call__(self, iterate: Iterate) -> DenseLinearization:
         smoothed = np.array(list(smooth_locally(self._filter_locally(iterate))))
@@ -223,14 +217,13 @@ class LocalizedSolver(SampledSolver):
 
         z = np.repeat(means[:, :1], 1 + weak, axis=1)  # (times, directions, n)
         changes, predicted = np.zeros_like(z), []
-        for i in range(len(x)):
+        for i, batch in enumerate(self._cost.window.batches):
             if i:
-                carried = self._tangent.model(i, x[i - 1], z[i - 1], spread[i - 1])[1]
+                carried = self.differences.model(i, x[i - 1], z[i - 1], spread[i - 1])[1]
                 z[i, 0] = carried[0] + (means[i, 1] - iterate.errors[i] if weak else 0)
                 changes[i] = z[i] - carried
-            predicted.append(
-                iterate.predicted[i] + self._tangent.observations(i, x[i], z[i], spread[i])[1]
-            )
+            change = self.differences.observations(batch, x[i], z[i], spread[i])[1]
+            predicted.append(iterate.predicted[i] + change)
         residuals = self._cost.residual(x[0] + z[0], iterate.errors[:, None] + changes, predicted)
         return self._in_span(iterate, z, changes, residuals)
 

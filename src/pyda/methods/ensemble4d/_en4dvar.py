@@ -99,7 +99,9 @@ class En4DVar(StrongMethod):
             static = Background(
                 [(1 - self.ensemble_weight, window.space.covariance("cov", self.cov))]
             )
-            formulation = _Sum([formulation, Incremental(window, static, Persistence(window))])
+            formulation = _Sum(
+                [formulation, Incremental(window, static, Persistence(window, static.spread))]
+            )
         formulation.approximate = True
 
         cost = Cost(window, mean)

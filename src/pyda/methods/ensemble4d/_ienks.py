@@ -136,6 +136,7 @@ class IEnKS(StrongMethod):
         misfit, changes = snapshots.misfits()
         history: list[Iteration] = []
         fraction, previous = 1.0, math.inf
+        floor = window.context.noise.tolerances(misfit.size, len(anomalies) - 1)[1]
         status, message = Status.MAX_ITERATIONS, _messages.out_of_iterations()
         for iteration in range(1, (self.max_iterations or 30) + 1):
             # The ETKF of the linearised problem gives both the minimum and the posterior's root.
@@ -168,7 +169,7 @@ class IEnKS(StrongMethod):
             )
             if window.context.on_iteration:
                 window.context.on_iteration(history[-1], snapshots.states.mean(axis=1))
-            if remaining <= self.tolerance * misfit.size:
+            if remaining <= self.tolerance * misfit.size + floor:
                 status, message = Status.CONVERGED, _messages.converged(remaining)
                 break
             changes = lapack.dgesv(shrink, changes)[2]  # back to the prior's axes

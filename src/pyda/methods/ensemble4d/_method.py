@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 
 from numpy.random import Generator
 
+from pyda import kernels
 from pyda._base._types import Array
+from pyda.methods.core._differences import Differences
 from pyda.methods.core._method import Estimate
 from pyda.methods.core._window import Window
 from pyda.methods.ensemble._sampling import draw_ensemble
@@ -27,6 +29,13 @@ class StrongMethod(IterativeMethod):
         ensemble = draw_ensemble(prior, self._members(prior), rng)
         if not window.observed or not self._uncertain(ensemble):
             return self._forecast(Cost(window, ensemble.mean(axis=0)), ensemble, rng)
+        mean, spread = kernels.moments(ensemble)
+        differences, noise = (
+            Differences(window, spread, direction=ensemble[0] - mean),
+            window.context.noise,
+        )
+        if len(window) > 1 and differences.model_noise(1, mean).rough:
+            noise.calibrate(lambda: Cost(window, mean).from_initial(mean).residual, window.observed)
         return self._fit(window, prior, ensemble, rng)
 
     def _uncertain(self, ensemble: Array) -> bool:

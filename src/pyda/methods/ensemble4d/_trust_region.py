@@ -91,7 +91,9 @@ class TR4DEnKF(StrongMethod):
         search = Search(window, self.max_iterations or PAPER_ITERATIONS, self.tolerance)
         search.begin(first := cost.from_initial(span.mean))
         model = _Resampled(cost, span.whiten, ensemble - span.mean)
-        variances = None
+        variances, noise = None, window.context.noise.model
+        # Nor may they sink into the model's noise. A member's largest entry is some three spreads.
+        smallest = max(_SMALLEST_SCALE, noise.forward / 3 if noise else 0)
         while True:
             search.descend(model, rule, at_most=1, trials=1)
             variances = variances or model.snapshots.variances()
@@ -99,7 +101,7 @@ class TR4DEnKF(StrongMethod):
                 break
             model.anomalies = draw_ensemble(prior, len(ensemble), rng) - span.mean
             shrinkage = rule.max_radius / (rule.max_radius + rule.radius)  # (38) and (39)
-            model.scale = max(model.scale * math.sqrt(shrinkage), _SMALLEST_SCALE)
+            model.scale = max(model.scale * math.sqrt(shrinkage), smallest)
         if not search.converged:
             search.run_out()
         posterior = model.snapshots.posterior(widen=1 / model.scale)

@@ -1,6 +1,9 @@
 """The Kalman filter and smoother, extended to nonlinear problems by finite differences."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -8,15 +11,21 @@ from numpy.random import Generator
 
 from pyda import kernels
 from pyda._base import _checks
+from pyda._base._calls import ModelError
 from pyda._base._types import Array
-from pyda.methods.core._differences import CENTRAL_TAU, Tangent
-from pyda.methods.core._method import Estimate, Method
+from pyda.methods.core._differences import Differences
+from pyda.methods.core._method import Estimate, Method, Verdict
+from pyda.methods.core._noise import random_direction, ratio, typical
 from pyda.methods.core._square_root import SquareRootFilter, root_of, spread_of
 from pyda.methods.core._window import Window
 from pyda.methods.ensemble._sampling import ensemble_from_root
 from pyda.methods.ensemble._subspace import Subspace
 from pyda.problem import Gaussian, Prior
 from pyda.problem._innovations import Departure
+from pyda.problem._observations import Batch
+
+# The noise of about this many forecasts adds up in the mean, while the spread narrows.
+_REMEMBERED = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,27 +52,32 @@ class _Kalman(Method):
         else:
             span = Subspace(prior)
             state = SquareRootFilter(span.mean, span.basis, self._smooths)
-        tangent = Tangent(window, CENTRAL_TAU, central=True)
-        means, spreads = [], []
+        differences, noise = (
+            Differences(window, spread_of(state.root), central=True),
+            window.context.noise,
+        )
+        means, spreads, ignored = [], [], []
         departures: list[Departure | None] = [None] * len(window)
         for i, batch in enumerate(window.batches):
             if i:
-                forecast = tangent.model(i, state.mean, state.root, spread_of(state.root))
-                state.predict(*forecast, window.model_errors[i])
+                state.predict(*_forecast(window, differences, i, state), window.model_errors[i])
             if batch:
                 state.root = self.inflation * state.root
-                spread = spread_of(state.root)
-                predicted, sensitivity = tangent.observations(i, state.mean, state.root, spread)
-                departure = Departure.of(batch, predicted, spread_of(sensitivity) ** 2)
-                state.update(batch.cov.whiten(sensitivity), -batch.misfit(predicted))
+                predicted, changes = _predict(window, differences, batch, state.mean, state.root)
+                departure = Departure.of(batch, predicted, spread_of(changes) ** 2)
+                ignored.append(_is_flat(batch, departure, state.mean, spread_of(state.root)))
+                state.update(batch.cov.whiten(changes), -batch.misfit(predicted))
                 departures[i] = departure.after(batch, state.mean)
             means.append(state.mean)
             spreads.append(spread_of(state.root))
+        if ignored and all(ignored):
+            noise.find_flat()
         return Estimate(
             mean=state.smoothed_mean() if self._smooths else np.array(means),
             spread=state.smoothed_spread() if self._smooths else np.array(spreads),
             ensemble=ensemble_from_root(state.mean, state.root, self._members(prior), rng),
             departures=departures,
+            verdict=Verdict(time=window.times[-1]).allowing_for(noise),
         )
 
     def _analyze(self, window: Window, ensemble: Array, rng: Generator) -> Array:
@@ -71,10 +85,61 @@ class _Kalman(Method):
         (batch,) = filter(None, window.batches)
         forecast = kernels.inflate(ensemble, self.inflation)
         mean, spread = kernels.moments(forecast)
-        tangent = Tangent(window, CENTRAL_TAU, central=True)
-        predicted, changes = tangent.observations(0, mean, forecast - mean, spread)
+        differences = Differences(window, spread, central=True)
+        root_count = math.sqrt(len(forecast) - 1)
+        predicted, changes = _predict(
+            window, differences, batch, mean, (forecast - mean) / root_count
+        )
+        changes = changes * root_count
+        Verdict().allowing_for(window.context.noise).warn_of_failure()
         changes -= changes.mean(axis=0)
         return kernels.etkf(forecast, changes, batch.values - predicted, batch.cov, out=forecast)
+
+
+def _forecast(
+    window: Window, differences: Differences, i: int, state: SquareRootFilter
+) -> tuple[Array, Array]:
+    """Return the mean and the root moved over interval i, with any noise averaged down."""
+    allowance, mean, spread = window.context.noise, state.mean, spread_of(state.root)
+    if (noise := differences.model_noise(i, mean)).rough:
+        seen, remembered = noise.relative, min(len(window) - 1, _REMEMBERED)
+        if batch := window.batches[i]:
+            errors = random_direction(noise.level, i)[None]
+            changes = differences.observations(batch, mean, errors, noise.level)[1]
+            seen = max(seen, typical(batch.cov.whiten(changes), mean.size))
+        allowance.require(seen * remembered)
+        allowance.average_down(typical(ratio(noise.level, spread), mean.size) * remembered**0.5)
+    forecast, root = differences.model(i, mean, state.root, spread)
+    if allowance.model and allowance.model.rough > noise.rough:  # it has only now shown
+        return _forecast(window, differences, i, state)
+    if allowance.copies > 1 and noise.rough:
+        (forecast,) = allowance.average(noise, partial(window.model.forecast, i), mean[None])
+    return forecast, root
+
+
+def _predict(
+    window: Window, differences: Differences, batch: Batch, mean: Array, root: Array
+) -> tuple[Array, Array]:
+    """Return the values that the mean predicts, and their changes along the root's rows."""
+    allowance, spread = window.context.noise, spread_of(root)
+    if (noise := differences.operator_noise(batch, mean, spread)).rough:
+        seen = typical(noise.level / batch.deviations, mean.size)
+        allowance.require(seen * min(len(window), _REMEMBERED) ** 0.5)
+    predicted, changes = differences.observations(batch, mean, root, spread)
+    if noise.rough:
+        (predicted,) = allowance.average(noise, batch.predict, mean[None])
+    return predicted, changes
+
+
+def _is_flat(batch: Batch, departure: Departure, mean: Array, spread: Array) -> bool:
+    """Say whether the derivatives see no way to lessen the misfit, though there is one."""
+    if np.any(departure.forecast_variance > 1e-12 * departure.error_variance):
+        return False
+    with np.errstate(all="ignore"), suppress(ModelError):
+        values = batch.observe(mean + np.outer([0, -2, -1, 1, 2], random_direction(spread)))
+        costs = np.square(batch.misfit(np.nan_to_num(values, nan=1e30))).sum(axis=1) / 2
+        return bool(costs.min() < costs[0] - 1)
+    return False
 
 
 @dataclass(frozen=True, kw_only=True)

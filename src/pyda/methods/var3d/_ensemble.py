@@ -15,7 +15,7 @@ from pyda import kernels
 from pyda._base import _checks
 from pyda._base._types import Array
 from pyda.localization import Taper
-from pyda.methods.core._differences import CENTRAL_TAU, Tangent
+from pyda.methods.core._differences import Differences
 from pyda.methods.core._method import require_independent_errors
 from pyda.methods.core._placement import Placement
 from pyda.methods.core._window import Window
@@ -49,12 +49,13 @@ class _Ensemble3DVar(Variational3D):
 
     def _update(self, ensemble: Array, predicted: Array, batch: Batch, step: AnalysisStep) -> None:
         instant = step.window.at(batch)
-        tangent = Tangent(instant, CENTRAL_TAU, central=True)
         mean, spread = kernels.moments(ensemble)
+        differences = Differences(instant, spread, central=True)
         root = kernels.anomalies(ensemble) / np.sqrt(len(ensemble) - 1)
 
         def changes(iterate: Iterate) -> Array:
-            return batch.cov.whiten(tangent.observations(0, iterate.trajectory[0], root, spread)[1])
+            state = iterate.trajectory[0]
+            return batch.cov.whiten(differences.observations(batch, state, root, spread)[1])
 
         formulation = self._formulate(root, changes, batch, step)
         analysis = self._minimize(instant, mean, formulation, step)

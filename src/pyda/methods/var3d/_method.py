@@ -33,6 +33,7 @@ class Variational3D(Sequential):
         self, instant: Window, mean: Array, formulation: Formulation, step: AnalysisStep
     ) -> Array:
         """Return the state that minimises J in a window of one time, and record how it went."""
+        instant.context.noise.start_afresh()
         solver = ControlSolver(Cost(instant, mean), formulation)
         search = Search(instant, self.max_iterations, self.tolerance)
         search.begin(solver.at())

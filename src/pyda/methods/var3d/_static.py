@@ -13,7 +13,7 @@ from pyda._base import _checks
 from pyda._base._types import Array
 from pyda.covariance import CovarianceLike
 from pyda.localization import Taper
-from pyda.methods.core._differences import CENTRAL_TAU, Tangent
+from pyda.methods.core._differences import Differences
 from pyda.methods.core._method import Estimate
 from pyda.methods.core._placement import INDEFINITE, Placement
 from pyda.methods.core._square_root import spread_of
@@ -121,8 +121,8 @@ class Var3D(Variational3D):
 
     def _variance(self, ensemble: Array, sampled: Array, batch: Batch, step: Any) -> Array:
         static = Background([(step.factor**2, step.static)])
-        tangent = Tangent(step.window.at(batch), CENTRAL_TAU, central=True)
-        jacobian = tangent.jacobian(0, ensemble.mean(axis=0), static.spread)
+        differences = Differences(step.window.at(batch), static.spread, central=True)
+        jacobian = differences.jacobian(batch, ensemble.mean(axis=0), static.spread)
         weight = self.ensemble_weight
         return (1 - weight) * _observed_variance(jacobian, static) + weight * sampled
 
@@ -141,10 +141,10 @@ class Var3D(Variational3D):
         self, mean: Array, background: Background, batch: Batch, step: AnalysisStep
     ) -> tuple[Array, Persistent]:
         instant, spread = step.window.at(batch), background.spread
-        tangent = Tangent(instant, CENTRAL_TAU, central=True)
+        differences = Differences(instant, spread, central=True)
 
         def jacobian(iterate: Iterate) -> Any:
-            return tangent.jacobian(0, iterate.trajectory[0], spread)
+            return differences.jacobian(batch, iterate.trajectory[0], spread)
 
         if solves_directly(batch.values.size, mean.size):
             formulation: Persistent = _Direct(background, jacobian, batch)
@@ -156,7 +156,6 @@ class Var3D(Variational3D):
         window, background = step.window, Background([(step.factor**2, step.static)])
         mean = np.tile(state, (len(window), 1))
         spread = np.tile(np.sqrt(step.static.variances), (len(window), 1))
-        tangent = Tangent(window, CENTRAL_TAU, central=True)
         departures: list[Departure | None] = [None] * len(window)
         conditions = [np.nan] * len(window)
         for i, batch in enumerate(window.batches):
@@ -164,7 +163,9 @@ class Var3D(Variational3D):
                 mean[i] = window.model.forecast(i, mean[i - 1 : i])
             state = step.confine(mean[i])
             if batch:
-                variance = _observed_variance(tangent.jacobian(i, state, spread[i]), background)
+                differences = Differences(window.at(batch), spread[i], central=True)
+                jacobian = differences.jacobian(batch, state, spread[i])
+                variance = _observed_variance(jacobian, background)
                 innovation = batch.values - batch.predict(state[None])[0]
                 departure = step.departure(innovation, variance, batch.cov.variances)
                 if accepted := step.accepted(batch, departure):

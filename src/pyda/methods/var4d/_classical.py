@@ -1,8 +1,10 @@
 """Classical 4D-Var, which needs the model's adjoint, and 3D-FGAT, which does without."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -10,6 +12,8 @@ from numpy.random import Generator
 
 from pyda._base import _checks
 from pyda._base._types import Array
+from pyda.methods.core._differences import derivative_error
+from pyda.methods.core._noise import random_direction, ratio
 from pyda.methods.core._window import Window
 from pyda.methods.var4d._method import IncrementalMethod
 from pyda.methods.variational._control import ControlSolver, Line
@@ -19,6 +23,8 @@ from pyda.methods.variational._search import Search, Solver
 from pyda.optimize import LevenbergMarquardt
 from pyda.problem import Gaussian, Prior
 
+# Above what single precision leaves, and below what would move the answer.
+_ADJOINT_TOLERANCE, _TANGENT_TOLERANCE = 1e-3, 0.02
 _MEMORY = 20
 _DISTRUST = 1e4  # the most by which the recursion is taken to understate the gain
 
@@ -45,6 +51,9 @@ class Var4D(_Static):
     incremental : bool, default True
         Take Gauss-Newton steps, each solved by conjugate gradients preconditioned by B. If False,
         minimise J directly by L-BFGS, with one run and one adjoint run for each gradient.
+    check_derivatives : bool, default True
+        On each interval, first test the adjoint against the tangent, and the tangent against the
+        model. That takes five runs of a window or more. A wrong one raises ValueError.
     inner_iterations : int, default 1000
         The most iterations of conjugate gradients in one step.
     inner_tolerance : float, optional
@@ -68,10 +77,12 @@ class Var4D(_Static):
     """
 
     incremental: bool = True
+    check_derivatives: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         _checks.flag("incremental", self.incremental)
+        _checks.flag("check_derivatives", self.check_derivatives)
 
     def _check(self, window: Window, prior: Prior) -> None:
         super()._check(window, prior)
@@ -82,8 +93,10 @@ class Var4D(_Static):
                 "Local4DVar, EnKS4DVar, IEnKS, En4DVar, EnKF4D, POD4DEnKF, ISM, TR4DEnKF and FGAT"
             )
 
-    def _derivatives(self, window: Window, prior: Prior, rng: Generator) -> Derivatives:
-        return Derivatives(window)
+    def _derivatives(
+        self, window: Window, prior: Prior, spread: Array, rng: Generator
+    ) -> Derivatives:
+        return Derivatives(window, spread)
 
     def _descend(
         self,
@@ -92,6 +105,8 @@ class Var4D(_Static):
         quasi_static: Callable[[], Iterate | None],
         start: Iterate,
     ) -> Search:
+        if self.check_derivatives and math.isfinite(start.cost):
+            _test_derivatives(window, start.trajectory)
         if self.incremental:
             return super()._descend(window, solver, quasi_static, start)
         search = Search(window, self.max_iterations or 1000, self.tolerance)
@@ -127,8 +142,10 @@ class FGAT(_Static):
         super()._check(window, prior)
         self._require_perfect_model(window)
 
-    def _derivatives(self, window: Window, prior: Prior, rng: Generator) -> Derivatives:
-        return Persistence(window)
+    def _derivatives(
+        self, window: Window, prior: Prior, spread: Array, rng: Generator
+    ) -> Derivatives:
+        return Persistence(window, spread)
 
     def _descend(
         self,
@@ -138,6 +155,33 @@ class FGAT(_Static):
         start: Iterate,
     ) -> Search:
         return self._outer_loops(window, solver, start)
+
+
+def _test_derivatives(window: Window, x: Array) -> None:
+    """Raise ValueError, naming the interval, if the tangent or the adjoint along `x` is wrong."""
+    model, scale = window.model, window.context.noise.scale
+    for i in range(1, len(window)):
+        direction = random_direction(scale, i)
+        (image,) = model.linear("tangent", i, x[i - 1], direction[None])
+        unit = np.maximum(scale, np.abs(image))
+        gradient = ratio(random_direction(np.ones(scale.size), len(window) + i), unit)
+        (back,) = model.linear("adjoint", i, x[i - 1], gradient[None])
+        # The size of a sum of terms with random signs, which chance cannot make small.
+        size = max(np.linalg.norm(image * gradient), np.linalg.norm(direction * back))
+        gap, fault = abs(image @ gradient - direction @ back), ""
+        # Errors add up over the window, as those of a term that is left out do.
+        tolerance = max(_TANGENT_TOLERANCE / (len(window) - 1), _ADJOINT_TOLERANCE)
+        run = partial(model.advance, i)
+        if error := derivative_error(run, x[i - 1], direction, image, scale, tolerance):
+            fault = f"tangent is not the derivative of the model: it is off by {error:.1%}"
+        elif gap > _ADJOINT_TOLERANCE * size:
+            fault = f"adjoint is not the transpose of its tangent: it is off by {gap / size:.1%}"
+        if fault:
+            raise ValueError(
+                f"from time {window.times[i - 1]:.12g} to {window.times[i]:.12g}, the model's "
+                f"{fault}. pyda.checks.check_model tells more. If it is only meant to be an "
+                "approximation, give Var4D(check_derivatives=False)"
+            )
 
 
 class QuasiNewtonSolver(Solver):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.random import Generator
@@ -11,12 +12,13 @@ from pyda._base._types import Array
 from pyda.kernels._local._regression import Fit, LocalRegression
 from pyda.localization import GaspariCohn, Locations, Taper
 from pyda.localization._stencils import nearest_entries
-from pyda.methods.core._differences import Tangent
+from pyda.methods.core._differences import Differences
 from pyda.methods.core._placement import INDEFINITE, Placement, half_way_round
 from pyda.methods.core._window import Window
 from pyda.methods.var4d._method import IncrementalMethod
 from pyda.methods.variational._incremental import Derivatives, LinearMap
 from pyda.problem import Prior
+from pyda.problem._observations import Batch
 
 # A stencil holds at most this many entries for each member. The spare members measure the fit,
 # and keep what the stencil leaves out from being much amplified.
@@ -49,8 +51,9 @@ class Local4DVar(IncrementalMethod):
     localization : Taper, optional
         For an ensemble prior, as in cycled windows, which stands for its localized covariance.
         The default is `GaspariCohn` to twice the radius that the members can resolve.
-    tau : float, default 1e-5
-        The perturbations' size, as a fraction of the prior's spread.
+    tau : float, optional
+        The perturbations' size, as a fraction of the prior's spread. The default is 1e-5, or
+        what the model's noise requires.
     window, inflation, tolerance
         As for `EnKS4DVar`.
     max_iterations, inner_iterations, inner_tolerance
@@ -71,13 +74,16 @@ class Local4DVar(IncrementalMethod):
 
     reach: float | None = None
     localization: Taper | None = None
-    tau: float = 1e-5
+    tau: float | None = None
+
+    _smooth_tau: ClassVar[float] = 1e-5
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.reach is not None:
             _checks.number("reach", self.reach, minimum=0)
-        _checks.positive("tau", self.tau)
+        if self.tau is not None:
+            _checks.positive("tau", self.tau)
 
     def _check(self, window: Window, prior: Prior) -> None:
         super()._check(window, prior)
@@ -115,8 +121,10 @@ class Local4DVar(IncrementalMethod):
         cutoff = min(2 * radius, half_way_round(places))
         return Placement(GaspariCohn(cutoff), places, grounded=True) if cutoff > 0 else None
 
-    def _derivatives(self, window: Window, prior: Prior, rng: Generator) -> Derivatives:
-        return LocalDerivatives(window, self._members(prior), self.reach, self.tau, rng)
+    def _derivatives(
+        self, window: Window, prior: Prior, spread: Array, rng: Generator
+    ) -> Derivatives:
+        return LocalDerivatives(window, spread, self._members(prior), self.reach, self.tau, rng)
 
 
 def stencil_width(members: int) -> int:
@@ -131,14 +139,22 @@ class LocalDerivatives(Derivatives):
     """
 
     def __init__(
-        self, window: Window, members: int, reach: float | None, tau: float, rng: Generator
+        self,
+        window: Window,
+        spread: Array,
+        members: int,
+        reach: float | None,
+        tau: float | None,
+        rng: Generator,
     ) -> None:
-        super().__init__(window)
-        self._members, self._reach, self._tau = members, reach, tau
+        super().__init__(window, spread)
+        self._members, self._reach = members, reach
         self._resolved = members >= window.space.size  # then no regression is needed
         shape = members, window.space.size
-        self._noise = np.empty(0) if self._resolved else rng.standard_normal(shape)
-        self._differences = Tangent(window, tau)
+        self._draws = np.empty(0) if self._resolved else rng.standard_normal(shape)
+        self.differences = self._differences = Differences(
+            window, spread, tau=tau, smooth_tau=Local4DVar._smooth_tau
+        )
         self._fits: dict[int, tuple[float, float, Array, int]] = {}
         self._regressions: dict[tuple[Locations, float | None], LocalRegression] = {}
 
@@ -146,26 +162,24 @@ class LocalDerivatives(Derivatives):
         if self._resolved:
             matrix = self._differences.model(i, state, np.eye(state.size), spread)[1]
             return LinearMap(lambda rows: rows @ matrix, lambda rows: rows @ matrix.T)
-        changes = self._differences.model(i, state, self._noise * spread, spread)[1]
+        changes = self._differences.model(i, state, self._draws * spread, spread)[1]
         regression = self._regression(self._window.space.require_locations(), self._reach)
         fit = regression.fit(changes, None if self._reach is None else self._members)
         self._fits[i] = fit.errors[fit.size - 1], fit.worst, fit.errors, fit.size
         return _linear_map(fit, spread)
 
-    def operator(self, i: int, state: Array, spread: Array) -> LinearMap:
-        batch = self._window.batches[i]
+    def operator(self, batch: Batch, state: Array, spread: Array) -> LinearMap:
         if (
-            batch
-            and batch.needs_differences
+            batch.needs_differences
             and batch.placed
             and self._window.space.locations
             and not self._resolved
         ):
-            changes = self._differences.observations(i, state, self._noise * spread, spread)[1]
+            changes = self._differences.observations(batch, state, self._draws * spread, spread)[1]
             fit = self._regression(batch.locations(self._window.space.locations), None).fit(changes)
             if fit.worst < _GOOD_FIT:
                 return _linear_map(fit, spread)
-        return super().operator(i, state, spread)
+        return super().operator(batch, state, spread)
 
     @property
     def faulty(self) -> bool:
@@ -217,7 +231,7 @@ class LocalDerivatives(Derivatives):
                 math.inf if reach is None else reach,
             )
             self._regressions[outputs, reach] = LocalRegression(
-                self._noise, stencils.indices, stencils.counts, stencils.sites
+                self._draws, stencils.indices, stencils.counts, stencils.sites
             )
         return self._regressions[outputs, reach]
 

@@ -49,7 +49,9 @@ class IncrementalMethod(IterativeMethod):
             _checks.fraction("inner_tolerance", self.inner_tolerance, zero_allowed=True)
 
     @abstractmethod
-    def _derivatives(self, window: Window, prior: Prior, rng: Generator) -> Derivatives:
+    def _derivatives(
+        self, window: Window, prior: Prior, spread: Array, rng: Generator
+    ) -> Derivatives:
         """Return the source of the window's linear models."""
 
     def _ensemble_localizer(self, window: Window, members: int) -> Placement | None:
@@ -83,7 +85,8 @@ class IncrementalMethod(IterativeMethod):
         n = prior.mean.size
         control = np.zeros((2, len(window) if window.weak else 1, n))
         for beginning in growing(window):
-            linear = self._linear(beginning, prior.cov, self._derivatives(beginning, prior, rng))
+            derivatives = self._derivatives(beginning, prior, np.sqrt(prior.cov.variances), rng)
+            linear = self._linear(beginning, prior.cov, derivatives)
             solver, known = (
                 ControlSolver(Cost(beginning, prior.mean), linear),
                 control[:, : len(beginning)],
@@ -107,9 +110,10 @@ class IncrementalMethod(IterativeMethod):
         if ensemble is not None and not window.observed:
             return self._forecast(cost, ensemble, rng)
 
-        derivatives = self._derivatives(window, prior, rng)
+        derivatives = self._derivatives(window, prior, np.sqrt(term.variances), rng)
         linear = self._linear(window, term, derivatives)
         solver = ControlSolver(cost, linear)
+        solver.differences = derivatives.differences
 
         def quasi_static() -> Iterate | None:
             # With a sampled B or a faulty Jacobian, a poor fit has a likelier cause.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from pyda._base._calls import ModelError
 from pyda._base._types import Array
 from pyda.methods.core._window import Window
 from pyda.problem._innovations import Departure
+from pyda.problem._observations import Batch
 
 # How closely a trial trajectory follows the model, between keeping to the planned states (0) and
 # to the planned model errors (1). The first pays the linearisation's error over Q, which is ruin
@@ -53,9 +55,16 @@ class Cost:
 
     def from_initial(self, state: Array) -> Iterate:
         """Return the iterate that follows the model from `state`."""
-        return self._attempt(
-            lambda: [(run := self.window.model.trajectory(state), np.zeros_like(run))]
-        )
+        return self._attempt(lambda: [(run := self.run(state), np.zeros_like(run))])
+
+    def run(self, state: Array) -> Array:
+        """Return the model's trajectory from one initial state, shape (times, n)."""
+        model, noise = self.window.model, self.window.context.noise
+        x = np.empty((len(self.window), state.size))
+        x[0] = state
+        for i in range(1, len(x)):
+            x[i] = noise.average(noise.model, partial(model.forecast, i), x[i - 1 : i])
+        return x
 
     def at(self, trajectory: Array) -> Iterate:
         """Return the iterate at `trajectory`; under a perfect model, from its first state."""
@@ -108,11 +117,12 @@ class Cost:
 
         Any on which the model fails is left out.
         """
-        weights = np.array(following)[:, None]
+        weights, noise = np.array(following)[:, None], self.window.context.noise
         states = np.repeat(plan[:, None], len(weights), axis=1)
         errors = np.zeros_like(states)
         for i in range(1, len(plan)):
-            forecast = self.window.model.forecast_trials(i, states[i - 1])
+            run = partial(self.window.model.forecast_trials, i)
+            forecast = noise.average(noise.model, run, states[i - 1])
             alive = np.isfinite(forecast).all(axis=1)
             if not alive.all():
                 states, errors = states[:, alive], errors[:, alive]
@@ -129,14 +139,17 @@ class Cost:
             nothing = np.empty(0)
             return Iterate(nothing, nothing, [], nothing, math.inf, failure)
 
+    def _predict(self, batch: Batch | None, states: Array) -> Array:
+        """Return the values that trial states predict. One of several may fail, and gives NaN."""
+        if batch is None:
+            return states[:, :0]
+        noise = self.window.context.noise
+        operator = batch.observe if len(states) > 1 else batch.predict
+        return noise.average(noise.operators.get(batch.functions), operator, states)
+
     def _best(self, candidates: list[tuple[Array, Array]]) -> Iterate:
         states, errors = (np.stack(arrays, axis=1) for arrays in zip(*candidates, strict=True))
-        predicted = [
-            np.empty((len(candidates), 0))
-            if batch is None
-            else (batch.observe if len(candidates) > 1 else batch.predict)(states[i])
-            for i, batch in enumerate(self.window.batches)
-        ]
+        predicted = list(map(self._predict, self.window.batches, states))
         residuals = self.residual(states[0], errors, predicted)
         costs = np.square(residuals).sum(axis=1) / 2
         costs[np.isnan(costs)] = np.inf

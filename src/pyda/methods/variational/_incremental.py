@@ -8,12 +8,13 @@ import numpy as np
 
 from pyda._base._types import Array
 from pyda.covariance import Covariance
-from pyda.methods.core._differences import CENTRAL_TAU, Tangent
+from pyda.methods.core._differences import Differences
 from pyda.methods.core._window import Window
 from pyda.methods.variational._background import Background
 from pyda.methods.variational._control import Formulation
 from pyda.methods.variational._cost import Cost, Iterate
 from pyda.optimize._conjugate_gradients import row_products
+from pyda.problem._observations import Batch
 
 # The spread, relative to the value, assumed at later times for an entry that starts with none.
 _FALLBACK = 1e-2
@@ -33,12 +34,13 @@ class LinearMap(NamedTuple):
 
 
 class Derivatives:
-    """The source of the linear models. The operators' come from `Tangent.jacobian`."""
+    """The source of the linear models. This one uses the model's own tangent and adjoint."""
 
     approximate = False
+    differences: Differences | None = None  # if it takes them of the model
 
-    def __init__(self, window: Window) -> None:
-        self._window, self._tangent = window, Tangent(window, CENTRAL_TAU, central=True)
+    def __init__(self, window: Window, spread: Array) -> None:
+        self._window, self._central = window, Differences(window, spread, central=True)
 
     def model(self, i: int, state: Array, spread: Array) -> LinearMap:
         """Return the derivative of the forecast to time i, about `state`."""
@@ -48,9 +50,9 @@ class Derivatives:
             lambda rows: linear("adjoint", i, state, rows),
         )
 
-    def operator(self, i: int, state: Array, spread: Array) -> LinearMap:
-        """Return the derivative of the values predicted at time i, about `state`."""
-        return LinearMap.of(self._tangent.jacobian(i, state, spread))
+    def operator(self, batch: Batch, state: Array, spread: Array) -> LinearMap:
+        """Return the derivative of the values predicted for a batch, about `state`."""
+        return LinearMap.of(self._central.jacobian(batch, state, spread))
 
     @property
     def faulty(self) -> bool:
@@ -155,7 +157,9 @@ class Incremental(Preconditioned):
             if i:
                 self.models.append(self._derivatives.model(i, x[i - 1], spread))
                 spread = np.where(spread > 0, spread, _FALLBACK * np.maximum(np.abs(x[i]), 1))
-            self.operators.append(self._derivatives.operator(i, x[i], spread) if batch else None)
+            self.operators.append(
+                self._derivatives.operator(batch, x[i], spread) if batch else None
+            )
 
     def propagate(self, increments: Array) -> Iterator[Array]:
         """Yield the states' increments at each time."""

@@ -10,9 +10,11 @@ from typing import NamedTuple
 from pyda._base._calls import ModelError
 from pyda._base._status import Iteration, Status
 from pyda._base._types import Array
+from pyda.methods.core._differences import Differences
 from pyda.methods.core._method import Estimate, Verdict
+from pyda.methods.core._noise import random_direction
 from pyda.methods.core._window import Window
-from pyda.methods.variational._cost import Iterate
+from pyda.methods.variational._cost import Cost, Iterate
 from pyda.optimize import LevenbergMarquardt, Linearization, Quadratic, Rule, Step, minimize
 from pyda.optimize._loop import MAX_TRIALS
 from pyda.optimize._messages import out_of_iterations
@@ -41,6 +43,8 @@ class Solver(ABC):
 
     sampled = False
     relative_tolerance = 0.0
+    rank: int | None = None  # of the space that it searches, if that is not the whole
+    differences: Differences | None = None  # if it takes them of the model
 
     @abstractmethod
     def __call__(self, iterate: Iterate) -> Linearization[Iterate]:
@@ -106,6 +110,10 @@ class Search:
     ) -> None:
         """Run the outer loop for the iterations that are left, or `at_most` some of them."""
         count = self.window.observed
+        iterations = int(min(self.iterations_left, at_most))
+        first, fresh = [self._linearize(solver)] if iterations else [], not self._history
+        noise = self.window.context.noise
+        floor, slack = noise.tolerances(count, solver.rank)
         visited = [self.point, self.point]  # the best and the latest
 
         def record(iteration: Iteration, point: Iterate) -> None:
@@ -114,13 +122,14 @@ class Search:
 
         try:
             outcome = minimize(
-                solver,
+                lambda point: first.pop() if first else solver(point),
                 self.point,
                 rule,
-                max_iterations=int(min(self.iterations_left, at_most)),
-                tolerance=self._tolerance * count,
+                max_iterations=iterations,
+                tolerance=self._tolerance * count + floor,
                 relative_tolerance=solver.relative_tolerance,
-                stall_tolerance=max(_STALL_TOLERANCE, _STALL_TOLERANCE_PER_VALUE * count),
+                stall_tolerance=slack or max(_STALL_TOLERANCE, _STALL_TOLERANCE_PER_VALUE * count),
+                noise=noise.residual or 0.0,
                 max_trials=trials,
                 callback=record,
             )
@@ -139,6 +148,10 @@ class Search:
         if solver.sampled and not ran_out and math.isfinite(outcome.history[-1].ratio):
             self.status = Status.SAMPLING_FLOOR
             self._message = "Stopped where sampling error hides any further decrease of J."
+        if fresh and self.converged and len(self._history) == 1:
+            self._doubt_the_start()
+        elif iterations and at_most > 1 and self._noise_stood_in_the_way(solver):
+            self.descend(solver, LevenbergMarquardt(), at_most, trials)
 
     def descend_or_restart(
         self, solver: Solver, quasi_static: Callable[[], Iterate | None]
@@ -162,12 +175,14 @@ class Search:
 
     def step_once(self, solver: Solver) -> None:
         """Take the undamped step, for a method that solves one linear problem."""
-        model = solver(self.point)
+        model = self._linearize(solver)
         step, before = model.step(0.0), self.point.cost
         self.begin(model.trial(step))
         ratio = (before - self.point.cost) / step.reduction if step.reduction else 0.0
         self._record(Iteration(0, self.point.cost, True, 1, 0.0, ratio, step.length), self.point)
         self.complete()
+        if step.reduction <= self._tolerance * self.window.observed:
+            self._doubt_the_start()
 
     def complete(self) -> None:
         """End a method that takes a set number of steps, and has no test of convergence."""
@@ -203,6 +218,40 @@ class Search:
             verdict=self.verdict(caution),
         )
 
+    def _linearize(self, solver: Solver) -> Linearization[Iterate]:
+        """Linearise about the iterate. If that finds noise, measure how much of it reaches J."""
+        model, noise = solver(self.point), self.window.context.noise
+        if noise.rough and noise.residual is None:
+            stay, copies = model.step(0.0), noise.copies
+            stay = replace(stay, delta=0 * stay.delta)
+            noise.calibrate(lambda: model.trial(stay).residual, self.window.observed)
+            if noise.copies > copies and not (again := model.trial(stay)).failure:
+                self.point = again
+                return solver(again)
+        return model
+
+    def _noise_stood_in_the_way(self, solver: Solver) -> bool:
+        """Say whether the last descent met noise for which another can allow better."""
+        noise, x, stalled = (
+            self.window.context.noise,
+            self.point.trajectory,
+            self.status is Status.STALLED,
+        )
+        if not self.iterations_left:
+            return False
+        if stalled and solver.differences and len(x) > 2:
+            solver.differences.found_rough(len(x) - 1, x[-2])
+        return noise.rough and (noise.residual is None or (stalled and noise.average_more()))
+
+    def _doubt_the_start(self) -> None:
+        """Find fault with derivatives that see no way to lessen the misfit, if there is one."""
+        noise, state = self.window.context.noise, self.point.trajectory[0]
+        if noise.scale.size and self.point.cost > max(1, self.window.observed / 2):
+            cost, direction = Cost(self.window, state), random_direction(noise.scale)
+            costs = [cost.from_initial(state + t * direction).cost for t in (0, -2, -1, 1, 2)]
+            if min(costs) < costs[0] - 1:
+                noise.find_flat()
+
     def _record(self, record: Iteration, point: Iterate) -> None:
         self._history.append(replace(record, iteration=len(self._history) + 1))
         if self.window.context.on_iteration:
@@ -227,6 +276,7 @@ def _implausible(cost: float, count: int) -> bool:
 
 def judged(verdict: Verdict, window: Window, caution: str = "") -> Verdict:
     """Return the verdict on a window, with a word on a fit that is too poor, and any `caution`."""
+    verdict = verdict.allowing_for(window.context.noise)
     doubtful, doubt = _implausible(verdict.cost or 0.0, window.observed), ""
     if doubtful and verdict.status.success:
         doubt = (

@@ -1,6 +1,7 @@
 """An ensemble's run through a window, which the ensemble 4D methods take as their linearisation."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -24,9 +25,10 @@ class Snapshots:
     def of(cls, window: Window, ensemble: Array) -> "Snapshots":
         """Run `ensemble` through the window."""
         states = np.empty((len(window), *ensemble.shape))
-        states[0] = ensemble
+        states[0], noise = ensemble, window.context.noise
         for i in range(1, len(window)):
-            states[i] = window.model.forecast(i, states[i - 1])
+            run = partial(window.model.forecast, i)
+            states[i] = noise.average(noise.model, run, states[i - 1], len(ensemble) ** -0.5)
         batches = zip(window.batches, states, strict=True)
         return cls(
             window, states, [batch.predict(x) if batch else x[:, :0] for batch, x in batches]

@@ -1,0 +1,205 @@
+"""What a window knows of the noise in its model and operators, and how it allows for that."""
+
+import math
+from collections.abc import Callable
+from dataclasses import fields
+
+import numpy as np
+
+from pyda._base._calls import ModelError
+from pyda._base._types import Array
+from pyda.methods.core._noise import SMALL, Line, Noise, measure, ratio, typical
+
+# In posterior standard deviations: the noise that averaging aims at, and the most that is trusted.
+_AIM, TRUSTED = 0.01, 0.05
+_MOST_COPIES, _MOST_NUMBERS = 512, 2_000_000  # of one state
+_MOST_REPEATS = 2  # of the model's measurement, where later runs cast doubt on it
+_DITHER = 30  # times the noise, which is some nine units of the last digit
+
+_CURE = (
+    "Have it keep more digits, or compute in double precision; or state its noise as model_error "
+    "and use an ensemble filter or smoother, which takes no differences."
+)
+
+
+class NoiseAllowance:
+    """The noise found so far, the averaging that lessens it, and what the user must be told.
+
+    The model's noise is measured once, and kept in `memory` for later windows. Forecasts whose
+    noise would show in the answer are averaged over `copies` of the state, each moved a little.
+    That undoes rounding, as dither does.
+
+    Attributes
+    ----------
+    scale : ndarray
+        The prior's spread, which is the unit of steps and of noise.
+    tau : float or None
+        The longest step that differences have taken.
+    residual : float or None
+        The noise that averaging leaves in a term of J's residual; None until it has been measured.
+    fault : str
+        Why the answer cannot be trusted, if it cannot.
+    """
+
+    def __init__(self, memory: dict[str, Array] | None = None) -> None:
+        self._memory = {} if memory is None else memory
+        self.model: Noise | None = None
+        if "noise.relative" in self._memory:
+            stored = (self._memory[f"noise.{item.name}"] for item in fields(Noise))
+            self.model = Noise(*(value if value.ndim else value.item() for value in stored))  # type: ignore[arg-type]
+        self.operators: dict[object, Noise] = {}
+        self.rough = bool(self.model and self.model.rough)
+        self.scale, self.copies, self.fault = np.empty(0), 1, ""
+        self.cure = _CURE
+        self.tested: set[object] = set()  # the operators whose own Jacobians have been
+        self.tau: float | None = None
+        self.residual: float | None = None
+        self.warned = "noise.warned" in self._memory
+        self._rng: np.random.Generator | None = None
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """A generator that starts alike in each window, so that a resumed run draws the same."""
+        self._rng = self._rng or np.random.default_rng(0)
+        return self._rng
+
+    @property
+    def found(self) -> list[Noise]:
+        """The measurements of the model and the operators."""
+        return [*filter(None, [self.model]), *self.operators.values()]
+
+    @property
+    def may_measure_again(self) -> bool:
+        """Whether the model seemed smooth, and may have its noise measured at another place."""
+        repeats = self._memory.get("noise.repeats_made", 0)
+        return bool(self.model and not self.model.rough and repeats < _MOST_REPEATS)
+
+    def measure(self, line: Line, operator: object = None) -> Noise:
+        """Measure and keep the noise of the model, or of the operators that have this key."""
+        noise = measure(line)
+        if noise.rough:
+            self.rough, self.residual = True, None
+        if operator is not None:
+            self.operators[operator] = noise
+            return noise
+        if self.model:
+            self._memory["noise.repeats_made"] = self._memory.get(
+                "noise.repeats_made", 0
+            ) + np.ones(())
+        self.model = noise
+        self.save()
+        return noise
+
+    def start_afresh(self) -> None:
+        """Forget what the noise did to the last minimisation, before another in the same window."""
+        self.copies, self.residual = 1, None
+        if not self.tested:  # a wrong Jacobian stays wrong
+            self.fault, self.cure = "", _CURE
+
+    def save(self) -> None:
+        """Keep what later windows need."""
+        if self.model:
+            self._memory |= {f"noise.{k}": np.asarray(v) for k, v in vars(self.model).items()}
+        if self.warned:
+            self._memory["noise.warned"] = np.ones(())
+
+    def average(
+        self,
+        noise: Noise | None,
+        function: Callable[[Array], Array],
+        states: Array,
+        share: float = 1.0,
+    ) -> Array:
+        """Return `function(states)`; with `noise`, the mean over this `share` of the copies."""
+        if self.copies * share < 1.5 or not (noise and noise.rough):
+            return function(states)
+        (rows, n), pairs = states.shape, math.ceil(self.copies * share / 2)
+        each_entry = noise.averages and (n <= SMALL or self.copies > 2)  # else keep its balance
+        moves = self.rng.triangular(-1, 0, 1, (rows, pairs, n if each_entry else 1))
+        moves = moves * min(_DITHER * noise.relative, noise.central)
+        moves = moves * (noise.scale if each_entry else noise.direction)
+        try:
+            values = function((states[:, None] + np.hstack([moves, -moves])).reshape(-1, n))
+        except ModelError:  # which must name a row of `states`, if any of those fails
+            return function(states)
+        return np.asarray(values.reshape(rows, 2 * pairs, -1).mean(axis=1))
+
+    def average_down(self, noise: float) -> float:
+        """Take enough copies for `noise`, in posterior standard deviations; return what is left."""
+        worthwhile = all(item.averages for item in self.found) and not self.fault
+        if worthwhile and noise > _AIM * math.sqrt(self.copies):
+            most = max(min(_MOST_COPIES, _MOST_NUMBERS // self.scale.size), 2)
+            self.copies = 2 * math.ceil(min((noise / _AIM) ** 2, most) / 2)
+        # A model that does not repeat itself may add the same noise to all the copies.
+        return noise / math.sqrt(self.copies if all(item.repeats for item in self.found) else 1)
+
+    def average_more(self) -> bool:
+        """Halve the noise that is left, and say whether that could be done."""
+        if not (self.residual and self.tolerances(self.scale.size)[1]):
+            return False
+        before = self.copies
+        self.average_down(_AIM * math.sqrt(4 * before))
+        self.residual *= math.sqrt(before / self.copies)
+        return self.copies > before
+
+    def calibrate(self, residual: Callable[[], Array], values: int) -> None:
+        """Measure the noise in J's `residual` at one iterate, for this many observed `values`."""
+        n, before = self.scale.size, self.copies
+        self.copies = copies = max(before, 2)  # so that each evaluation rounds differently
+        residuals = [residual() for _ in range(4 if n <= SMALL else 2)]
+        self.copies = before
+        if len({item.size for item in residuals}) > 1 or not residuals[0].size:  # the model failed
+            self.residual = 0.0
+            return
+        scatter = np.std(residuals, axis=0, ddof=1) * math.sqrt(copies)
+        # Many values of few entries make the posterior narrower than any one value's error.
+        seen = typical(scatter, n) * math.sqrt(max(values / n, 1))
+        self.require(max(seen, *(item.relative for item in self.found)))
+        if self.model and self.model.rough:  # earlier windows have narrowed the prior
+            self.average_down(2 * typical(ratio(self.model.level, self.scale), n))
+        self.residual = math.sqrt(np.mean(scatter**2) / self.copies)
+
+    def require(self, noise: float) -> None:
+        """Average `noise`, in posterior standard deviations, down; or find the answer at fault."""
+        limit = TRUSTED if self.scale.size <= SMALL else 2 * TRUSTED
+        copies = self.copies
+        if (left := self.average_down(noise)) > limit and not self.fault:
+            self.fault = f"{self.cause}, which may move the answer by {left:.2g} of its spread."
+            self.copies = copies  # more would be spent in vain
+
+    def tolerances(self, values: int, axes: int | None = None) -> tuple[float, float]:
+        """Return the decreases of J that noise may fake: as a rule, and at the most to be trusted.
+
+        The posterior has this many `axes`. The second is zero if the noise is too slight to matter.
+        """
+        if not self.residual:
+            return 0.0, 0.0
+        # The error of a step along each axis of the posterior, most of it from the derivatives.
+        step = min(item.central for item in self.found if item.rough)
+        error = 3 * self.residual * math.sqrt(self.copies) * (1 + math.sqrt(values) / step)
+        axes = min(values, axes or self.scale.size)
+        return axes * min(error, TRUSTED / 2) ** 2 / 2, axes * TRUSTED**2 * (error > TRUSTED / 4)
+
+    def find_flat(self) -> None:
+        """Find fault with derivatives that are zero, though the observed values can be changed."""
+        self.fault = (
+            "The derivatives are zero at the prior's mean, though a state within two spreads of it "
+            "fits the observations better."
+        )
+        self.cure = (
+            "Move the mean off this plateau or turning point, or use a method whose members range "
+            "over the prior, such as EnKS4DVar or ETKF."
+        )
+
+    @property
+    def relative(self) -> float | None:
+        """The greatest noise found, in spreads; None if none has been measured."""
+        return max((item.relative for item in self.found), default=None)
+
+    @property
+    def cause(self) -> str:
+        """The start of a sentence that names the noisiest function."""
+        worst = max(self.found, key=lambda item: (not item.repeats, item.relative))
+        who = "The model" if worst is self.model else "An observation operator"
+        what = "rounds, switches or is noisy" if worst.repeats else "does not repeat itself"
+        return f"{who} {what}: its noise is {worst.relative:.2g} of the prior's spread"
