@@ -158,3 +158,49 @@ def test_bad_arguments_are_refused():
         check_operator(None, STATE, scale=0)
     with pytest.raises(ValueError, match="square"):
         check_covariance(np.ones((2, 3)))
+
+
+def decay(states, t0, t1):
+    return 288 + (states - 288) * np.exp(t0 - t1)
+
+
+@pytest.mark.parametrize(
+    ("model", "noise"),
+    [
+        (lambda *arguments: decay(*arguments).astype("f4").astype(float), 2.0**-15 / 12**0.5),
+        (lambda *arguments: decay(*arguments).round(2), 0.01 / 12**0.5),
+    ],
+)
+def test_the_noise_of_a_model_that_hides_its_rounding(model, noise):
+    report = check_model(model, [290.0, 291.3, 289.1], 0, 1, scale=1, rng=0)
+    assert report
+    assert report["model noise"].note
+    assert report["model noise"].figure == pytest.approx(noise, rel=0.8)
+    shortest = float(report["model steps"].detail.split()[2])
+    assert 10 * noise < shortest < 500 * noise
+
+
+def test_rounding_that_leaves_no_good_step():
+    report = check_model(
+        lambda *arguments: decay(*arguments).round(), [290.0], 0, 1, scale=1, rng=0
+    )
+    assert [finding.name for finding in report.failures] == ["model steps"]
+
+
+def test_how_long_a_model_stays_linear():
+    def squared(states, t0, t1):  # whose second-order term, over the first, is t1 / 32
+        return states / (1 - states * (t1 - t0) / 32)
+
+    found = check_model(squared, [0.0], 0, 1, scale=1, rng=0)["model stays linear"]
+    assert (found.figure, found.note) == (3, True)
+    found = check_model(decay, [290.0], 0, 1, scale=1, rng=0)["model stays linear"]
+    assert (found.figure, found.note) == (8, False)
+
+
+def test_whether_a_restart_changes_the_run():
+    def euler(states, t0, t1):
+        return states * (1 - 0.1 * (t1 - t0))
+
+    found = check_model(euler, [2.0], 0, 1, scale=1, rng=0)["model restart"]
+    assert (found.figure, found.note) == (pytest.approx(2 * (0.81 - 0.8)), True)
+    assert not check_model(decay, [290.0], 0, 1, scale=1, rng=0)["model restart"].note

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from pyda._base import _checks
 from pyda._base._types import Array, Seed
+from pyda.checks._behaviour import behaviour
 from pyda.checks._derivatives import STEPS, convergence, response, transposition
 from pyda.checks._probe import Probe
 from pyda.checks._report import Finding, Report
@@ -25,6 +26,9 @@ def check_model(
 ) -> Report:
     """Test a model, and its `tangent` and `adjoint` if it has them, near one state.
 
+    The report also gives the model's noise, the steps of finite differences that work, how long a
+    perturbation stays linear, and whether stopping and restarting changes a run.
+
     Parameters
     ----------
     model : callable
@@ -34,8 +38,9 @@ def check_model(
     t0, t1 : float
         A typical interval between observations.
     scale : float or array_like, shape (n,), optional
-        How much each entry typically varies; states move by about a hundredth of it. By default
-        the entry's own size or, where it is zero, the mean size of the entries.
+        How much each entry typically varies, such as the prior's standard deviations. By default
+        the entry's own size or, where it is zero, the mean size of the entries; the noise, the
+        steps and the linear time are then for a hundredth of that.
     rng : int or numpy.random.Generator, optional
 
     Returns
@@ -54,13 +59,20 @@ def check_model(
         raise TypeError(f"model must be callable, not {type(model).__name__}")
     t0 = _checks.number("t0", t0)
     t1, random = _checks.number("t1", t1, minimum=t0), _checks.generator(rng)
-    state, directions = _neighbourhood(state, scale, random)
+    state, directions, sizes = _neighbourhood(state, scale, random)
 
     def probe(name: str, function: Callable[..., Any], *fixed: Array) -> Probe:
         return Probe(name, lambda *arrays: function(*arrays, t0, t1), directions.shape[1], *fixed)
 
     forward = probe("model", model)
     findings, usable = forward.examine(state + STEPS[0] * directions)
+    if all(finding.passed for finding in findings):
+        spread = sizes / 100 if scale is None else sizes
+
+        def run(states: Array, begin: float, end: float) -> Array:
+            return Probe("model", lambda rows: model(rows, begin, end), sizes.size)(states)
+
+        findings += behaviour(run, state, spread, t0, t1)
     if usable:
         tangent, adjoint = (
             probe(name, own, state) if callable(own := getattr(model, name, None)) else None
@@ -99,7 +111,7 @@ def check_operator(
     >>> check_operator(lambda x: x - x.mean(), [1.0, 2.0], rng=0).failures[0].name
     'operator rows independent'
     """
-    state, directions = _neighbourhood(state, scale, _checks.generator(rng))
+    state, directions, _ = _neighbourhood(state, scale, _checks.generator(rng))
     if not callable(operator) or hasattr(operator, "matmat"):
         operator = as_operator(operator, operator_size(operator, state), None)
         operator.check("observation", state.size)
@@ -123,8 +135,8 @@ def check_operator(
 
 def _neighbourhood(
     state: ArrayLike, scale: ArrayLike | None, random: np.random.Generator
-) -> tuple[Array, Array]:
-    """Return the checked state, and random directions in the units of its entries."""
+) -> tuple[Array, Array, Array]:
+    """Return the checked state, random directions, and the size of each entry's unit."""
     state = _checks.finite_array("state", state)
     if state.ndim != 1 or state.size == 0:
         raise ValueError(f"state must have shape (n,), not {state.shape}")
@@ -135,7 +147,7 @@ def _neighbourhood(
     # A square batch would hide a transposed result.
     noise = random.standard_normal((5 if state.size == 4 else 4, state.size))
     # An entry at zero may be an amount, which must not become negative.
-    return state, sizes * np.where(state == 0, np.abs(noise), noise)
+    return state, sizes * np.where(state == 0, np.abs(noise), noise), sizes
 
 
 def _tangent(

@@ -18,6 +18,8 @@ class Finding:
         The figure in words.
     advice : str
         What to look at if the test failed.
+    note : bool
+        Whether the advice is worth reading although the test passed.
 
     Examples
     --------
@@ -31,6 +33,7 @@ class Finding:
     figure: float
     detail: str
     advice: str
+    note: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,9 +72,9 @@ class Report:
         lines = [f"{self.subject}: {total - len(self.failures)} of {total} passed"]
         width = max((len(finding.name) for finding in self.findings), default=0)
         for finding in self.findings:
-            verdict = "ok  " if finding.passed else "FAIL"
+            verdict = "FAIL" if not finding.passed else "note" if finding.note else "ok  "
             lines.append(f"  {verdict}  {finding.name:{width}}  {finding.detail}")
-            if not finding.passed:
+            if finding.note or not finding.passed:
                 lines += [" " * 8 + line for line in textwrap.wrap(finding.advice, 80)]
         return "\n".join(lines)
 
