@@ -1,6 +1,7 @@
 """Built-in models. A model is any callable ``model(states, t0, t1) -> states``."""
 
 from pyda.models._command import Command
+from pyda.models._jax import from_jax
 from pyda.models._lorenz import Lorenz63, Lorenz96
 from pyda.models._per_member import per_member
 from pyda.models._shallow_water import ShallowWater
@@ -17,6 +18,7 @@ __all__ = [
     "Stations",
     "WindSpeed",
     "from_grid",
+    "from_jax",
     "galewsky",
     "half_networks",
     "per_member",
