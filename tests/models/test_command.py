@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pyda
 from pyda.models import Command
+from pyda.models._command._formats import FORMATS, read_result
 
 STATES = np.arange(6.0).reshape(3, 2)
 COPY = ["cp", "{input}", "{output}"]
@@ -140,6 +141,82 @@ def test_netcdf_from_the_c_library(kind):
         saved(3, "x1")(np.zeros(3), 0, 1)
 
 
+@pytest.mark.parametrize("unlimited", [False, True])
+@pytest.mark.parametrize(
+    "kind", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"]
+)
+def test_netcdf_cut_anywhere_is_refused(kind, unlimited):
+    with netCDF4.Dataset("answer", "w", format=kind) as file:
+        file.title = "odd"
+        file.createDimension("x", None if unlimited else 3)
+        file.createVariable("flag", "i2", "x")[:] = [1, 2, 3]
+        file.createVariable("state", "f8", "x")[:] = [1.1, 2.2, 3.3]
+    assert_every_cut_is_refused("netcdf", Path("answer").read_bytes(), [1.1, 2.2, 3.3])
+
+
+@pytest.mark.parametrize("form", ["raw", "npy", "netcdf"])
+def test_our_own_binary_files_cut_anywhere_are_refused(form):
+    path = Path("whole" + FORMATS[form].suffix)
+    FORMATS[form].write(path, np.array([1.1, 2.2, 3.3]))
+    assert_every_cut_is_refused(form, path.read_bytes(), [1.1, 2.2, 3.3])
+
+
+def read(form, content, n):
+    Path("output").write_bytes(content)
+    return read_result(FORMATS[form], Path("output"), np.full(n, -1.0))
+
+
+def assert_every_cut_is_refused(form, whole, values):
+    assert_array_equal(answering(whole, form)(np.zeros(len(values)), 0, 1), values)
+    for length in range(len(whole) - 1, -1, -(1 + len(whole) // 500)):
+        with pytest.raises(ValueError, match="unusable"):
+            read(form, whole[:length], len(values))
+
+
+def test_text_cut_inside_its_last_number_is_a_failure():
+    Path("answer").write_text("".join(f"{k}.123456789\n" for k in range(1, 9))[:-9])
+    with pytest.raises(pyda.ModelError, match=r"cut inside its last number, '8\.1'"):
+        answering(None)(np.zeros(8), 0, 1)
+
+
+@pytest.mark.parametrize("separator", ["\n", " ", ","])
+@pytest.mark.parametrize("style", ["%.18e", "%.6E", "%.4f", "%25.17e", "%#.17g"])
+def test_every_cut_in_a_fixed_format_is_caught(style, separator):
+    words = [style % value for value in (288.15, -0.5, 0.0, 17.25, 1234.56789)]
+    whole = separator.join(words).encode()
+    assert_array_equal(read("text", whole, 5), [float(word) for word in words])
+    for cut in range(1, len(words[-1]) + 1):
+        with pytest.raises(ValueError, match=r"cut inside|no number|wrote 4 numbers"):
+            read("text", whole[:-cut], 5)
+
+
+@pytest.mark.parametrize("separator", ["\n", " "])
+@pytest.mark.parametrize(
+    "style", ["%r", "%g", "%.9g", "%.17g", "%.2f", "%.20f", "%e", "%.18e", "%#.8g", "%d"]
+)
+def test_whole_text_needs_no_line_end(style, separator):
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        n = rng.choice([1, 2, 3, 4, 8, 40])
+        values = rng.normal(size=n) * 10.0 ** rng.integers(-7, 8, rng.choice([1, n]))
+        values[-1] = rng.choice([values[-1], values[-1], 0, 8, 0.5, 1e-10, 1e100])
+        values = values.round(rng.choice([2, 30]))
+        words = [style % value for value in values.tolist()]
+        found = read("text", separator.join(words).encode(), n)
+        assert_array_equal(found, [float(word) for word in words])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_text_may_begin_with_a_byte_order_mark(encoding):
+    assert_array_equal(answering("1.5\r\n-2\r\n".encode(encoding))([0, 0], 0, 1), [1.5, -2])
+
+
+def test_a_short_last_number_is_whole_if_its_line_ends_or_it_is_unchanged():
+    text = b"1.123456789\n2.123456789\n8.1"
+    assert answering(text + b"\n")([0, 0, 0], 0, 1)[-1] == 8.1
+    assert answering(text)([0, 0, 8.1], 0, 1)[-1] == 8.1
+
+
 def test_the_c_library_reads_our_netcdf():
     shell('cp "$1" "$2"; cp "$1" "$HERE/given.nc"', format="netcdf")([0.1, 0.2], 0, 1)
     with netCDF4.Dataset("given.nc") as file:
@@ -193,6 +270,22 @@ def test_calls_that_share_a_folder_do_not_collide():
 def test_members_run_at_the_same_time():
     meet = 'cd "$HERE"; touch {member}; until [ -e 0 -a -e 1 -a -e 2 ]; do sleep 0.01; done'
     assert_array_equal(shell(f'{meet}; cp "$1" "$2"', workers=3, timeout=20)(STATES, 0, 1), STATES)
+
+
+def test_a_launchers_variables_are_left_out_unless_asked_for(monkeypatch):
+    def seen(**env):
+        shell('env > "$HERE/env"; cp "$1" "$2"', env=env)([0], 0, 1)
+        return {line.partition("=")[0] for line in Path("env").read_text().splitlines()}
+
+    kept = {"SLURM_JOB_ID", "I_MPI_ROOT", "COMPILER"}
+    for name in *kept, "OMPI_MCA_btl":
+        monkeypatch.setenv(name, "1")
+    assert seen() >= {*kept, "OMPI_MCA_btl"}  # no launcher, so it is the user's setting
+    ranks = {"PMI_RANK", "PMI_FD", "PMIX_NAMESPACE", "OMPI_COMM_WORLD_SIZE", "MPI_LOCALRANKID"}
+    for name in ranks:
+        monkeypatch.setenv(name, "1")
+    assert seen() & {*kept, *ranks, "OMPI_MCA_btl"} == kept
+    assert seen(PMI_RANK=1) & ranks == {"PMI_RANK"}
 
 
 def test_programs_have_one_thread_unless_the_user_chose(monkeypatch):
@@ -286,14 +379,50 @@ def test_a_time_out_kills_even_a_grandchild_that_ignores_requests():
     assert eventually(lambda: gone(Path("pid").read_text()))
 
 
-def test_ctrl_c_stops_the_programs_and_starts_no_more(runs):
+linux = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+CHILD = """sh -c 'trap "" TERM; echo $$ > "$0"; exec sleep 60' "$HERE/pid\""""
+STARTED = 'until [ -s "$HERE/pid" ]; do sleep 0.01; done'
+
+
+@linux
+@pytest.mark.parametrize(
+    ("start", "end"),
+    [
+        (f"timeout 60 {CHILD} &", "sleep 60"),
+        (f"env -i setsid {CHILD} &", "sleep 60"),  # known only by its parent
+        (f"(env -i timeout 60 {CHILD} &);", "sleep 60"),  # by its session
+        (f"(setsid {CHILD} &);", "sleep 60"),  # by its environment
+        (f"setsid {CHILD} &", "exit 3"),
+        (f"setsid {CHILD} &", "exit 0"),  # and no output
+    ],
+)
+def test_children_that_left_the_group_end_with_a_run_that_fails(start, end):
+    with pytest.raises(pyda.ModelError):
+        shell(f"{start} {STARTED}; {end}", timeout=1)([0], 0, 1)
+    assert eventually(lambda: gone(Path("pid").read_text()))
+
+
+@linux
+def test_a_failure_ends_no_process_of_another_member():
+    fails = f"{STARTED}; exit 1"
+    succeeds = f'(setsid {CHILD} &); {STARTED}; cp "$1" "$2"'
+    model = shell(f"if [ {{member}} = 0 ]; then {fails}; else {succeeds}; fi", workers=2)
+    with pytest.raises(pyda.ModelError, match="member 0"):
+        model([[0], [1]], 0, 1)
+    pid = int(Path("pid").read_text())
+    assert not gone(pid)
+    os.kill(pid, signal.SIGKILL)
+
+
+@pytest.mark.parametrize("child", ["sleep", pytest.param("setsid sleep", marks=linux)])
+def test_ctrl_c_stops_the_programs_and_starts_no_more(runs, child):
     code = (
         "import pyda, sys;"
         "pyda.models.Command(sys.argv[1:], workers=2, retries=3, folder='runs')([[0]] * 5, 0, 1)"
     )
     pids = Path("pids").absolute()
     pids.touch()
-    program = ["sh", "-c", 'sleep 60 & echo $! >> "$0"; wait', pids]
+    program = ["sh", "-c", f'{child} 60 & echo $! >> "$0"; wait', pids]
     with subprocess.Popen([sys.executable, "-c", code, *program], stderr=subprocess.PIPE) as python:
         assert eventually(lambda: len(pids.read_text().split()) == 2)
         python.send_signal(signal.SIGINT)

@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from pyda._base._classic_netcdf import require_whole
 from pyda._base._extras import require
-from pyda.io._netcdf._classic import require_whole
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -3,6 +3,7 @@
 A reader returns the numbers as a vector, or raises ValueError with what is wrong with the file.
 """
 
+import codecs
 import re
 import threading
 from collections.abc import Callable
@@ -13,7 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pyda._base import _extras
+from pyda._base._classic_netcdf import require_whole
 from pyda._base._types import Array
+from pyda.models._command._cut_text import ends_inside_a_number
 
 # Fortran writes D or Q for E, and leaves the letter out of an exponent of three digits.
 _EXPONENT = re.compile(rb"(?<=[\d.])(?:[DdQq](?=[+-]?\d)|(?=[+-]\d{3}$))")
@@ -28,25 +31,37 @@ _netcdf_lock = threading.Lock()  # the C library is not thread-safe
 
 
 class Format(NamedTuple):
-    """How to write a state, and how to read one of a known size."""
+    """How to write a state, and how to read what became of it."""
 
     suffix: str
     write: Callable[[Path, Array], object]
-    read: Callable[[Path, int], NDArray[Any]]
+    read: Callable[[Path, Array], NDArray[Any]]
 
 
 def _write_text(path: Path, state: Array) -> None:
     path.write_text("\n".join(map(repr, state.tolist())) + "\n", encoding="ascii")
 
 
-def _read_text(path: Path, n: int) -> Array:
+def _read_text(path: Path, initial: Array) -> Array:
+    n = initial.size
     if (size := path.stat().st_size) > _MOST_BYTES_PER_NUMBER * n + _SPARE_BYTES:
         raise ValueError(f"it has {size} bytes, far too many for {n} numbers")
-    words = path.read_bytes().replace(b",", b" ").split()
+    text = path.read_bytes().removeprefix(codecs.BOM_UTF8)
+    if text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = text.decode("utf-16").encode()
+    words = text.replace(b",", b" ").split()
     try:
-        return np.fromiter(map(float, words), np.float64, len(words))
+        values = np.fromiter(map(float, words), np.float64, len(words))
     except ValueError:
-        return _fortran_numbers(words, n)
+        values = _fortran_numbers(words, n)
+    # An entry that comes back as it went in, such as a parameter, has lost nothing.
+    changed = values.size == n and values[-1] != initial[-1]
+    if changed and ends_inside_a_number(text, words, float(values[-1])):
+        raise ValueError(
+            f"it seems to be cut inside its last number, {words[-1][:40].decode()!r}, which is "
+            "shorter than the others and has no line end. If it is whole, end it with one"
+        )
+    return values
 
 
 def _fortran_numbers(words: list[bytes], n: int) -> Array:
@@ -65,7 +80,8 @@ def _fortran_numbers(words: list[bytes], n: int) -> Array:
     return np.array(numbers)
 
 
-def _read_raw(path: Path, n: int) -> Array:
+def _read_raw(path: Path, initial: Array) -> Array:
+    n = initial.size
     if (size := path.stat().st_size) != 8 * n:
         hints = {
             8 * n + 8: " (if those are Fortran's record marks, open it with access='stream')",
@@ -75,7 +91,7 @@ def _read_raw(path: Path, n: int) -> Array:
     return np.fromfile(path, np.float64)
 
 
-def _read_npy(path: Path, _: int) -> NDArray[Any]:
+def _read_npy(path: Path, _: Array) -> NDArray[Any]:
     # A map cannot hold objects, so nothing is unpickled, and a wrong size costs no memory.
     return np.ravel(np.lib.format.open_memmap(path, "r"))
 
@@ -88,14 +104,15 @@ def _write_netcdf(path: Path, state: Array) -> None:
         file.createVariable(_VARIABLE, "d", ("n",))[:] = state
 
 
-def _read_netcdf(path: Path, _: int) -> NDArray[Any]:
+def _read_netcdf(path: Path, _: Array) -> NDArray[Any]:
     from scipy.io import netcdf_file
 
     with path.open("rb") as stream:
-        classic = stream.read(4) in {b"CDF\x01", b"CDF\x02"}
-        stream.seek(0)
-        # SciPy notices that a classic file is cut short, where the C library reads zeros.
-        if classic:
+        start = stream.read(4)
+        if start in {b"CDF\x01", b"CDF\x02", b"CDF\x05"}:
+            require_whole(stream, path)
+        if start in {b"CDF\x01", b"CDF\x02"}:  # SciPy reads these, so they need no extra
+            stream.seek(0)
             with netcdf_file(stream, mmap=False, maskandscale=True) as file:
                 return _state_in(file.variables)
     with _netcdf_lock, _extras.require("netCDF4", "io").Dataset(path) as file:
@@ -123,7 +140,7 @@ def read_result(form: Format, path: Path, initial: Array) -> NDArray[Any]:
     if not path.is_file():
         raise ValueError(f"wrote no {path.name}")
     try:
-        values = form.read(path, initial.size)
+        values = form.read(path, initial)
     except (ImportError, MemoryError):
         raise
     except Exception as error:  # a damaged header makes the libraries raise almost anything

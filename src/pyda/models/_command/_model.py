@@ -58,7 +58,8 @@ class Command:
         an executor.
     env : dict, optional
         Variables to add to the environment. Each run has one thread unless ``OMP_NUM_THREADS``
-        is set, here or outside.
+        is set, here or outside. The variables of an MPI launcher that started Python, such as
+        ``PMI_RANK``, are passed on only if they are given here.
     locations : Cartesian or Spherical, optional
         Where the state's entries lie, for localization.
     on_failure : {"stop", "drop"}, default "stop"
@@ -237,15 +238,16 @@ class Command:
         FORMATS[self.format].write(given, state)
         values = {"input": given, "output": made, "t0": span[0], "t1": span[1], "member": member}
         words = [_PLACEHOLDER.sub(lambda m: str(values[m[1]]), word) for word in self._located]
-        status = running.run(words, folder)
-        if status is None:
+        run = running.run(words, folder)
+        if run is None or run.status is None:
             return f"was killed at the time-out of {self.timeout} s"
-        if status:
-            return processes.ending(status)
+        if run.status:
+            return processes.ending(run.status)
         try:
             return read_result(FORMATS[self.format], made, state)
         except ValueError as error:
-            return f"{processes.ending(status)} but {error}"
+            run.end()  # it may have put the work in the background
+            return f"{processes.ending(run.status)} but {error}"
 
 
 def _digests(paths: Iterable[Path]) -> list[bytes]:

@@ -9,7 +9,10 @@ import threading
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+
+from pyda.models._command._descendants import Descendants
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 
@@ -22,9 +25,20 @@ _THREAD_COUNTS = (
     "NUMBA_NUM_THREADS",
     "NUMEXPR_NUM_THREADS",
 )
+# What MPI's launchers tell a rank. A program that inherits it takes itself for that rank.
+_LAUNCHER = re.compile(
+    r"(PMI|PMIX|OMPI|ORTE|PRTE|HYDI|HYDRA|MPIRUN|MV2_COMM_WORLD|PALS|I_MPI_HYDRA|I_MPI_INFO)_"
+    r"|MPI_LOCAL(RANKID|NRANKS)$|ALPS_APP_PE$"
+)
+# Without one of these no launcher is there, and such variables are the user's own settings.
+_RANK = re.compile(
+    r"(PMI|PMIX|(OMPI|MV2)_COMM_WORLD|MPIRUN|PALS)_(LOCAL_)?"
+    r"(RANK|SIZE|ID|FD|PORT|NAMESPACE|SERVER_URI)|ALPS_APP_PE$"
+)
 _SCRIPTS = {".awk", ".bash", ".csh", ".jar", ".jl", ".js", ".m", ".pl", ".py", ".r", ".rb", ".sh"}
 # Between the request to end and the kill, so that a launcher such as mpirun can end its ranks.
 _GRACE_SECONDS = 1.0
+_MOST_SWEEPS = 20
 _TAIL_BYTES, _TAIL_LINES, _LINE_LENGTH = 32_000, 20, 300
 # gfortran prints these after the cause, which they would push out of sight.
 _STACK_FRAME = re.compile(r"#\d+ +0x[0-9a-f]+ in |\tat \S+:\d+$|Error termination\. Backtrace:")
@@ -36,7 +50,9 @@ def environment(extra: Mapping[str, str] | None) -> dict[str, str]:
 
     The number does not follow that of the workers, which must not change a result's bits.
     """
-    given = {**os.environ, **(extra or {})}
+    launched = any(map(_RANK.match, os.environ))
+    inherited = {k: v for k, v in os.environ.items() if not (launched and _LAUNCHER.match(k))}
+    given = {**inherited, **(extra or {})}
     if given.get("OMP_NUM_THREADS"):
         return given
     return given | {name: given.get(name) or "1" for name in _THREAD_COUNTS}
@@ -82,38 +98,54 @@ def _not_runnable(program: str) -> OSError:
     return FileNotFoundError(f"the program {program!r} was not found {where}{hint}")
 
 
+@dataclass(eq=False)
+class Run:
+    """A program that has been started, and its exit `status`, or None if it had to be ended."""
+
+    process: subprocess.Popen[bytes]
+    descendants: Descendants
+    status: int | None = None
+
+    def end(self) -> None:
+        """End the program and whatever it has left running."""
+        _end([self])
+
+
 class Processes:
     """The programs that one call has running, so that another thread can stop them all."""
 
     def __init__(self, env: Mapping[str, str], timeout: float | None) -> None:
         self._env, self._timeout = env, timeout
-        self._running: set[subprocess.Popen[bytes]] = set()
+        self._running: set[Run] = set()
         self._lock = threading.Lock()
         self.stopped = False
 
-    def run(self, arguments: Sequence[str], folder: Path) -> int | None:
-        """Run a program in `folder`. Return its exit status, or None if it had to be ended."""
+    def run(self, arguments: Sequence[str], folder: Path) -> Run | None:
+        """Run a program in `folder` to its end, unless the call has been stopped."""
+        descendants = Descendants()
         with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err, self._lock:
             if self.stopped:
                 return None
             process = subprocess.Popen(
                 arguments,
                 cwd=folder,
-                env={**self._env, "PWD": str(folder)},
+                env={**self._env, "PWD": str(folder), descendants.mark: "1"},
                 stdin=subprocess.DEVNULL,
                 stdout=out,
                 stderr=err,
                 start_new_session=True,  # a group of its own, which a signal can reach whole
             )
-            self._running.add(process)
+            descendants.follow(process.pid)
+            run = Run(process, descendants)
+            self._running.add(run)
         try:
-            status = process.wait() if self._timeout is None else _wait(process, self._timeout)
-            if status and not self.stopped:
-                _end([process])  # what a script that crashed has left running
-            return status
+            run.status = process.wait() if self._timeout is None else _wait(run, self._timeout)
+            if run.status and not self.stopped:
+                run.end()  # what a script that crashed has left running
+            return run
         finally:
             with self._lock:
-                self._running.remove(process)
+                self._running.remove(run)
 
     def stop(self) -> None:
         """End every program, and start no more."""
@@ -123,37 +155,51 @@ class Processes:
         _end(running)
 
 
-def _wait(process: subprocess.Popen[bytes], timeout: float) -> int | None:
+def _wait(run: Run, timeout: float) -> int | None:
     # Popen's own time-out polls, which would add up to 50 ms to every run.
     late = threading.Event()
 
     def expire() -> None:
         late.set()
-        _end([process])
+        run.end()
 
     timer = threading.Timer(min(timeout, threading.TIMEOUT_MAX), expire)
     timer.start()
-    status = process.wait()
+    status = run.process.wait()
     timer.cancel()
     timer.join()
     return None if late.is_set() else status
 
 
-def _end(processes: Sequence[subprocess.Popen[bytes]]) -> None:
-    deadline = time.monotonic() + _GRACE_SECONDS
+def _end(runs: Sequence[Run]) -> None:
     try:
-        _signal(processes, signal.SIGTERM)
-        for process in processes:
+        for run in runs:
+            _signal(run, signal.SIGTERM)
+        deadline = time.monotonic() + _GRACE_SECONDS
+        for run in runs:
             with suppress(subprocess.TimeoutExpired):
-                process.wait(max(deadline - time.monotonic(), 0))
+                run.process.wait(max(deadline - time.monotonic(), 0))
     finally:
-        _signal(processes, signal.SIGKILL)
+        for run in runs:
+            killed: set[tuple[int, int]] = set()
+            # One of them may start another between being found and being killed.
+            for _ in range(_MOST_SWEEPS):
+                if (found := _signal(run, signal.SIGKILL)) <= killed:
+                    break
+                killed |= found
 
 
-def _signal(processes: Sequence[subprocess.Popen[bytes]], number: int) -> None:
-    for process in processes:
-        with suppress(ProcessLookupError, PermissionError):  # macOS says the latter of zombies
-            os.killpg(process.pid, number)
+def _signal(run: Run, number: int) -> set[tuple[int, int]]:
+    """Send a signal once to each process of a run, and return those that were found."""
+    leader = run.process.pid
+    groups = run.descendants.find()  # first, while parents live to show whose children are whose
+    with suppress(ProcessLookupError, PermissionError):  # macOS says the latter of zombies
+        os.killpg(leader, number)
+    for (pid, _), group in groups.items():
+        if group != leader:
+            with suppress(ProcessLookupError, PermissionError):
+                os.kill(pid, number)
+    return set(groups)
 
 
 def ending(status: int) -> str:
