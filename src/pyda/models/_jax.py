@@ -55,6 +55,7 @@ class JaxModel:
     _sender_x64: bool | None = field(default=None, init=False, repr=False, compare=False)
 
     _pure: ClassVar[bool] = True
+    _independent_members: ClassVar[bool] = True
 
     def __call__(self, states: ArrayLike, t0: float, t1: float) -> States:
         """Advance states of shape (members, n) or (n,) from `t0` to `t1`."""
