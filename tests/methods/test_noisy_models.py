@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import pyda
@@ -40,10 +41,12 @@ ROUNDINGS = {
 }
 
 
-def linear_pair(seed, rounding, digit, level=288.0, error=0.1, weak=False, n=3, steps=4):
+def linear_pair(
+    seed, rounding, digit, level=288.0, error=0.1, weak=False, n=3, steps=4, growth=0.95
+):
     """Return a linear problem of unit prior spread, and the same with a model that rounds."""
     rng = np.random.default_rng(seed)
-    A = 0.95 * np.linalg.qr(rng.standard_normal((n, n)))[0]
+    A = growth * np.linalg.qr(rng.standard_normal((n, n)))[0]
 
     def clean(x, *_):
         return level + (x - level) @ A.T
@@ -88,6 +91,51 @@ def test_coarser_rounding_gives_the_right_answer_or_names_the_cause(method, digi
         else:
             assert "The model rounds" in found.message
             assert "more digits" in found.message
+
+
+@each_method
+@pytest.mark.parametrize(
+    "settings", [{"n": 1, "steps": 8, "growth": 1}, {"n": 2, "steps": 8, "growth": 0.85}]
+)
+def test_a_spread_that_narrows_over_the_window_gets_more_averaging(method, settings):
+    for seed in range(3):
+        clean, rough = linear_pair(seed, "output", 0.01, **settings)
+        found = pyda.assimilate(rough, method, seed)
+        assert found.success, found.message
+        assert_close(found, pyda.assimilate(clean, method, seed))
+
+
+@each_method
+def test_a_spread_that_sinks_below_the_rounding_is_no_success(method):
+    found = pyda.assimilate(linear_pair(0, "output", 0.01, steps=8, growth=0.3)[1], method, 0)
+    assert not found.success
+    assert "The model rounds" in found.message
+
+
+@each_method
+def test_single_precision_in_a_model_that_forgets_its_start_is_no_fault(method):
+    clean, rough = linear_pair(0, "float32", None, steps=8, growth=0.2)
+    found = pyda.assimilate(rough, method, 0)
+    assert found.success, found.message
+    assert_allclose(found.mean, pyda.assimilate(clean, method, 0).mean, rtol=0, atol=0.01)
+
+
+@each_method
+def test_a_prior_mean_of_round_numbers_does_not_hide_the_rounding(method):
+    for seed in range(4):
+        pair = linear_pair(seed, "output", 0.01, n=2, steps=3)
+        clean, rough = (replace(p, prior=pyda.Gaussian([288, 288], 1.0)) for p in pair)
+        found = pyda.assimilate(rough, method, seed)
+        assert found.success, found.message
+        assert_close(found, pyda.assimilate(clean, method, seed))
+
+
+def test_the_kalman_smoother_averages_the_derivatives_of_forty_entries():
+    for seed in range(3):
+        pair = linear_pair(seed, "output", 0.01, n=40, steps=3)
+        clean, found = (pyda.assimilate(p, pyda.KalmanSmoother()) for p in pair)
+        assert found.success
+        assert_close(found, clean)
 
 
 def test_a_large_state_that_rounds():
@@ -193,6 +241,44 @@ def test_a_threshold_is_not_taken_for_noise(method, threshold, switch):
     assert found.noise < 1e-4
 
 
+@pytest.mark.parametrize(
+    ("output", "runs"),
+    [
+        (lambda x: 288 + 1e-13 * x, 10),
+        (lambda x: np.tanh(10 * (x + 3)), 50),
+        (lambda x: np.maximum(x - 0.5, 0) + np.maximum(-x - 0.5, 0), 11),
+        (lambda x: 1.0 * (x > 0.5), 50),
+        (lambda x: 1.0 * (x < -0.5), 50),
+    ],
+)
+def test_a_flat_output_is_not_taken_for_coarse_rounding(output, runs, monkeypatch):
+    calls, call = [], pyda.methods.core._noise.Line.__call__
+    monkeypatch.setattr(
+        "pyda.methods.core._noise.Line.__call__", lambda s, t: calls.append(len(t)) or call(s, t)
+    )
+    problem = pyda.Problem(
+        lambda x, t0, t1: np.column_stack([x[:, 0], output(x[:, 0])]),
+        pyda.Gaussian([0, 0], 1.0),
+        [Observation(1, [0.2], 1.0, [0])],
+    )
+    found = pyda.assimilate(problem, pyda.KalmanFilter())
+    assert found.success
+    assert found.mean[1, 0] == pytest.approx(0.1)
+    assert found.noise < 1e-9
+    assert sum(calls) <= runs
+
+
+def test_a_solver_that_adapts_its_step_to_the_batch_repeats_itself():
+    def model(states, t0, t1):
+        run = solve_ivp(lambda t, y: np.sin(3 * y) - 0.3 * y, (t0, t1), states.ravel())
+        return run.y[:, -1].reshape(states.shape)
+
+    problem = pyda.Problem(model, pyda.Gaussian([0.3, 2], 0.04), [Observation(1, [1, 2.5], 0.01)])
+    found = pyda.assimilate(problem, pyda.KalmanFilter())
+    assert found.success
+    assert "repeat" not in found.message
+
+
 @pytest.mark.parametrize("kind", [pyda.KalmanFilter, pyda.KalmanSmoother])
 @pytest.mark.parametrize("shape", [(-1, 2), (1, 2)])
 @pytest.mark.parametrize("size", [1e-6, 0.3])
@@ -229,6 +315,12 @@ def test_an_operator_that_rounds(method):
     assert found.success
     assert found.mean[1, 0] == pytest.approx(288 + 1 / 1.04, abs=0.02)
     assert found.spread[1, 0] == pytest.approx((0.04 / 1.04) ** 0.5, rel=0.05)
+
+
+def test_an_operator_that_rounds_leaves_alone_the_entries_that_it_ignores():
+    seen = [Observation(t, [288.0 + t % 3], 0.01, lambda x: x[:, :1].round(2)) for t in range(1, 9)]
+    problem = pyda.Problem(lambda x, t0, t1: x, pyda.Gaussian([288, 288], 1.0), seen)
+    assert_allclose(pyda.assimilate(problem, pyda.FGAT()).mean[:, 1], 288, rtol=1e-14)
 
 
 @pytest.mark.parametrize("method", OPERATOR_METHODS, ids=lambda method: type(method).__name__)
@@ -281,6 +373,30 @@ def test_var4d_accepts_the_right_derivatives_of_a_model_that_rounds():
     assert_close(
         pyda.assimilate(rough, pyda.Var4D()), pyda.assimilate(clean, pyda.KalmanSmoother())
     )
+
+
+def test_var4d_accepts_derivatives_at_a_state_where_kinks_meet():
+    def jacobian(x):
+        return np.eye(2) + 0.3 * np.diag(x > 0)[::-1] - 0.2 * np.diag(np.where(x < 0, -1, 1))
+
+    def model(x, t0, t1):
+        return x + 0.3 * np.maximum(x[:, ::-1], 0) - 0.2 * np.abs(x)
+
+    model.tangent = lambda x, v, t0, t1: v @ jacobian(x).T
+    model.adjoint = lambda x, g, t0, t1: g @ jacobian(x)
+    seen = [Observation(time, [1.0, 2.0], 1.0) for time in (1, 2, 3, 4)]
+    problem = pyda.Problem(model, pyda.Gaussian([0, 0], 1.0), seen)
+    assert pyda.assimilate(problem, pyda.Var4D()).success
+
+
+def test_var4d_says_when_the_model_rounds_the_whole_spread_away():
+    class Rounding(Affine):
+        def __call__(self, states, t0, t1):
+            return super().__call__(states, t0, t1).round(-2)
+
+    clean = drifting([], 0)
+    with pytest.raises(ValueError, match="rounds them away"):
+        pyda.assimilate(replace(clean, model=Rounding(clean.model.A, clean.model.b)), pyda.Var4D())
 
 
 @pytest.mark.parametrize("variance", [1e2, 1e4, 1e6])

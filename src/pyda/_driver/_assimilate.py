@@ -244,13 +244,30 @@ def _cycle(
     return at
 
 
+def _solve_above_noise(method: Method, window: Window, prior: Prior, rng: Generator) -> Estimate:
+    """Solve the window; if the model's noise shows in the answer, solve it with more averaging."""
+    context, noise = window.context, window.context.noise
+    memory, draws = dict(context.memory), rng.bit_generator.state
+    estimate = method._solve(window, prior, rng)
+    if not estimate.verdict.status.success:
+        return estimate
+    if noise.review(estimate.spread):
+        context.memory.update(memory)
+        noise.save()
+        rng.bit_generator.state = draws
+        return method._solve(window, prior, rng)
+    if noise.fault:
+        return replace(estimate, verdict=estimate.verdict.allowing_for(noise))
+    return estimate
+
+
 def _solve_with_survivors(method: Method, window: Window, prior: Prior, rng: Generator) -> Estimate:
     """Solve the window; if members may be dropped, solve it again without each that fails."""
     context, memory = window.context, dict(window.context.memory)
     while True:
         try:
             context.noise = NoiseAllowance(context.memory)
-            return method._solve(window, prior, rng)
+            return _solve_above_noise(method, window, prior, rng)
         except ModelError as error:
             members, batch = method._members(prior), window.model.usage.last_batch
             # Some batches begin with the iterate itself, which is no member.

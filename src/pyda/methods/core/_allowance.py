@@ -12,7 +12,11 @@ from pyda.methods.core._noise import SMALL, Line, Noise, measure, ratio, typical
 
 # In posterior standard deviations: the noise that averaging aims at, and the most that is trusted.
 _AIM, TRUSTED = 0.01, 0.05
-_MOST_COPIES, _MOST_NUMBERS = 512, 2_000_000  # of one state
+# Copies of one state: on a forecast of the noise's effect, and once an answer has shown the need.
+_MOST_COPIES, _MOST_IF_NEEDED = 512, 4096
+_MOST_NUMBERS = 2_000_000  # in the copies of one state
+REMEMBERED = 10  # the noise of about this many forecasts adds up in an estimate
+_SLIGHT = 1e-4  # noise, in the prior's spreads, such as single precision leaves
 _MOST_REPEATS = 2  # of the model's measurement, where later runs cast doubt on it
 _DITHER = 30  # times the noise, which is some nine units of the last digit
 
@@ -51,7 +55,7 @@ class NoiseAllowance:
         self.rough = bool(self.model and self.model.rough)
         self.scale, self.copies, self.fault = np.empty(0), 1, ""
         self.cure = _CURE
-        self.tested: set[object] = set()  # the operators whose own Jacobians have been
+        self.tested: set[object] = set()  # the operators whose own Jacobians were tested
         self.tau: float | None = None
         self.residual: float | None = None
         self.warned = "noise.warned" in self._memory
@@ -83,9 +87,8 @@ class NoiseAllowance:
             self.operators[operator] = noise
             return noise
         if self.model:
-            self._memory["noise.repeats_made"] = self._memory.get(
-                "noise.repeats_made", 0
-            ) + np.ones(())
+            made = self._memory.get("noise.repeats_made", 0)
+            self._memory["noise.repeats_made"] = np.asarray(made + 1.0)
         self.model = noise
         self.save()
         return noise
@@ -110,28 +113,56 @@ class NoiseAllowance:
         states: Array,
         share: float = 1.0,
     ) -> Array:
-        """Return `function(states)`; with `noise`, the mean over this `share` of the copies."""
+        """Return `function(states)`, averaged over this `share` of the copies if it is rough."""
         if self.copies * share < 1.5 or not (noise and noise.rough):
             return function(states)
-        (rows, n), pairs = states.shape, math.ceil(self.copies * share / 2)
+        n = states.shape[1]
+        # Two copies lie opposite each other, and near a round number their errors cancel. That
+        # would hide the noise from `calibrate`, so a small state has three or more.
+        count = max(math.ceil(self.copies * share), 3 if n <= SMALL else 2)
         each_entry = noise.averages and (n <= SMALL or self.copies > 2)  # else keep its balance
-        moves = self.rng.triangular(-1, 0, 1, (rows, pairs, n if each_entry else 1))
-        moves = moves * min(_DITHER * noise.relative, noise.central)
+        # All rows are moved alike, so that an output that ignores their difference still does.
+        moves = self.rng.triangular(-1, 0, 1, (count, n if each_entry else 1))
+        moves = (moves - moves.mean(axis=0)) * math.sqrt(count / (count - 1))
+        moves *= min(_DITHER * noise.relative, noise.central)
         moves = moves * (noise.scale if each_entry else noise.direction)
         try:
-            values = function((states[:, None] + np.hstack([moves, -moves])).reshape(-1, n))
+            values = function((states[:, None] + moves).reshape(-1, n))
         except ModelError:  # which must name a row of `states`, if any of those fails
             return function(states)
-        return np.asarray(values.reshape(rows, 2 * pairs, -1).mean(axis=1))
+        return np.asarray(values.reshape(len(states), count, -1).mean(axis=1))
 
-    def average_down(self, noise: float) -> float:
+    def average_down(self, noise: float, most: int = _MOST_COPIES) -> float:
         """Take enough copies for `noise`, in posterior standard deviations; return what is left."""
-        worthwhile = all(item.averages for item in self.found) and not self.fault
-        if worthwhile and noise > _AIM * math.sqrt(self.copies):
-            most = max(min(_MOST_COPIES, _MOST_NUMBERS // self.scale.size), 2)
-            self.copies = 2 * math.ceil(min((noise / _AIM) ** 2, most) / 2)
+        if all(item.averages for item in self.found) and not self.fault:
+            most = max(min(most, _MOST_NUMBERS // self.scale.size), 2)
+            self.copies = max(self.copies, math.ceil(min((noise / _AIM) ** 2, most)))
         # A model that does not repeat itself may add the same noise to all the copies.
         return noise / math.sqrt(self.copies if all(item.repeats for item in self.found) else 1)
+
+    def review(self, spread: Array) -> bool:
+        """Compare the model's noise with an answer's `spread`, of shape (times, n).
+
+        Return whether to solve the window again, with the greater number of copies now set. If no
+        number would do, find the answer at fault. Only an answer shows how far the observations
+        and the model's damping narrow the spread.
+        """
+        if self.fault or not (self.model and self.model.rough and 0 < self.scale.size <= SMALL):
+            return False
+        # A model that forgets its start leaves a spread below any noise. Slight noise is then no
+        # fault, and nor is any in an entry that is certain, such as a boundary value.
+        level, scale = self.model.level, self.model.scale
+        least = np.where(level < _SLIGHT * scale, 10 * _SLIGHT * scale, 0)
+        unit = np.where(spread > 1e-9 * scale, np.maximum(spread, least), 0)[1:]
+        errors = ratio(np.tile(level, (len(unit), 1)), unit)
+        noise = float(np.linalg.norm(np.sort(errors, axis=0)[-REMEMBERED:], axis=0).max())
+        before = self.copies
+        if noise < 0.7 * TRUSTED * math.sqrt(before):
+            return False
+        # This is the worst entry, by a generous estimate of its noise: half of it is likelier.
+        self.require(noise / 2, _MOST_IF_NEEDED)
+        self.residual = None
+        return self.copies > 1.5 * before
 
     def average_more(self) -> bool:
         """Halve the noise that is left, and say whether that could be done."""
@@ -145,7 +176,8 @@ class NoiseAllowance:
     def calibrate(self, residual: Callable[[], Array], values: int) -> None:
         """Measure the noise in J's `residual` at one iterate, for this many observed `values`."""
         n, before = self.scale.size, self.copies
-        self.copies = copies = max(before, 2)  # so that each evaluation rounds differently
+        # With copies, each evaluation rounds differently.
+        self.copies = copies = 3 if n <= SMALL else max(before, 2)
         residuals = [residual() for _ in range(4 if n <= SMALL else 2)]
         self.copies = before
         if len({item.size for item in residuals}) > 1 or not residuals[0].size:  # the model failed
@@ -156,21 +188,23 @@ class NoiseAllowance:
         seen = typical(scatter, n) * math.sqrt(max(values / n, 1))
         self.require(max(seen, *(item.relative for item in self.found)))
         if self.model and self.model.rough:  # earlier windows have narrowed the prior
-            self.average_down(2 * typical(ratio(self.model.level, self.scale), n))
+            self.average_down(2 * typical(ratio(self.model.level, self.scale), n), _MOST_IF_NEEDED)
         self.residual = math.sqrt(np.mean(scatter**2) / self.copies)
 
-    def require(self, noise: float) -> None:
+    def require(self, noise: float, most: int = _MOST_COPIES) -> None:
         """Average `noise`, in posterior standard deviations, down; or find the answer at fault."""
         limit = TRUSTED if self.scale.size <= SMALL else 2 * TRUSTED
         copies = self.copies
-        if (left := self.average_down(noise)) > limit and not self.fault:
+        if (left := self.average_down(noise, most)) > limit and not self.fault:
             self.fault = f"{self.cause}, which may move the answer by {left:.2g} of its spread."
             self.copies = copies  # more would be spent in vain
 
     def tolerances(self, values: int, axes: int | None = None) -> tuple[float, float]:
-        """Return the decreases of J that noise may fake: as a rule, and at the most to be trusted.
+        """Return two bounds on the decrease of J that a step may promise from noise alone.
 
-        The posterior has this many `axes`. The second is zero if the noise is too slight to matter.
+        Below the first, the search has converged. Below the second, a search that has stalled
+        counts as converged; that one is zero if the noise is slight. There are this many observed
+        `values`, and the search has this many `axes`, by default one for each entry.
         """
         if not self.residual:
             return 0.0, 0.0

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from itertools import combinations
 from typing import TYPE_CHECKING
@@ -160,13 +161,17 @@ class Differences:
             steps = tau * spread
             if adapt:
                 # A new length each time rounds anew, so that the iterations show the error.
-                tau = (noise.central if central else noise.forward) * self._jitter()
+                jitter = self._allowance.rng.uniform(0.8, 1.0)
+                tau = jitter * (noise.central if central else noise.forward)
                 steps = np.maximum(steps, tau * np.where(noise.scale > 0, noise.scale, spread))
             lengths = np.abs(ratio(directions, steps)).max(axis=1, keepdims=True)
             moves = ratio(directions, lengths)
             # The state is in the batch, so that a model with adaptive time steps takes the same.
             states = state + np.vstack([0 * state, moves, *([-moves] if central else [])])
-            values = self._allowance.average(noise, function, states, adapt / len(states))
+            # A long step needs less averaging than a forecast. Iterations mend the errors of
+            # derivatives, but the methods that always take central differences may have none.
+            share = max(1 / len(states), 1 / 8 if self._central and state.size <= SMALL else 0)
+            values = self._allowance.average(noise, function, states, share if adapt else 0)
             ahead, behind = values[1 : len(moves) + 1], values[len(moves) + 1 :]
             changes = (ahead - behind) / 2 if central else ahead - values[0]
             derivatives, bend = changes * lengths, 0.0
@@ -186,14 +191,11 @@ class Differences:
         if self._given and noise.rough:  # in the units of the noise
             tau *= min(ratio(spread, noise.scale).max(), 1.0) or 1.0
         self._judge(noise, max(tau, self._tau * adapt), central)
-        silent = ~changes.any(axis=0)
+        silent = (values == values[0]).all(axis=0)
         if kind == "model" and not noise.rough and (silent := silent & ~noise.flat).any():
             silent &= np.abs(moves).max(axis=0) > 0.01 * steps
             return values[0], derivatives, bool(silent.any() or bend > 0.01)
         return values[0], derivatives, bend > 0.01
-
-    def _jitter(self) -> float:
-        return self._allowance.rng.uniform(0.8, 1.0)
 
     def _swamped(
         self, kind: str, state: Array, spread: Array, value: Array, unit: Array, derivatives: Array
@@ -239,9 +241,13 @@ class Differences:
         if key not in self._allowance.tested:
             self._allowance.tested.add(key)
             direction = random_direction(spread)
-            error = derivative_error(
-                batch.observe, state, direction, np.asarray(matrix @ direction), batch.deviations
-            )
+
+            def tangent(x: Array, rows: Array) -> Array:
+                blocks = [operator.jacobian(x) for operator in batch.operators]
+                return np.vstack([block @ rows.T for block in blocks if block is not None]).T
+
+            slope, unit = np.asarray(matrix @ direction), batch.deviations
+            error = derivative_error(batch.observe, tangent, state, direction, slope, unit)
             if error > 0.02:
                 self._allowance.fault = (
                     f"The operator's jacobian at time {batch.time:g} is off by {error:.0%} from "
@@ -252,6 +258,7 @@ class Differences:
 
 def derivative_error(
     function: Callable[[Array], Array],
+    tangent: Callable[[Array, Array], Array],
     state: Array,
     direction: Array,
     slope: Array,
@@ -259,6 +266,29 @@ def derivative_error(
     tolerance: float = 0.02,
 ) -> float:
     """Return how far `slope` is from the function's own derivative along `direction`.
+
+    Where several kinks meet, as at a state of zeros, no slope is right. So if it fails, the
+    `tangent(state, directions)` that gave it is tried a little way off. The lesser error counts.
+    """
+    error = _slope_error(function, state, direction, slope, unit, tolerance)
+    if error:
+        beside = state + 0.05 * random_direction(np.abs(direction), seed=1000)
+        with np.errstate(all="ignore"), suppress(ModelError):
+            if np.isfinite(function(beside[None])).all():
+                (slope,) = tangent(beside, direction[None])
+                return min(error, _slope_error(function, beside, direction, slope, unit, tolerance))
+    return error
+
+
+def _slope_error(
+    function: Callable[[Array], Array],
+    state: Array,
+    direction: Array,
+    slope: Array,
+    unit: Array,
+    tolerance: float,
+) -> float:
+    """Return the error of `slope`, as differences over several steps show it.
 
     It is zero if the difference over some step is within `tolerance`, or if no two steps agree well
     enough to contradict it. The error is relative to the slope, or to `unit` if that is greater.
@@ -284,6 +314,5 @@ def derivative_error(
         for (error, one, size), (other, two, _) in combinations(found, 2)
         if typical(ratio(one - two, size), state.size) < min(error, other) / 3 and one.any()
     )
-    return min(
-        confirmed, default=0.0 if any(item[1].any() for item in found) else 1.0 * bool(found)
-    )
+    ignores_every_step = found and not any(central.any() for _, central, _ in found)
+    return min(confirmed, default=1.0 if ignores_every_step else 0.0)

@@ -23,6 +23,7 @@ SMALL = 200
 LADDER: tuple[float, ...] = tuple(1e-4 * 2e4 ** (k / 5) for k in range(6))
 _GOOD_ENOUGH = 1e-4  # a derivative's relative error, beyond which a longer step is only a risk
 _MOST_ROUNDING = 0.01  # in spreads
+_TOUCH = 1e-7  # a distance, in spreads, too short to cross a step of rounding
 # Irregular, so that a straight line's rounding errors cannot fall into step with them.
 _NODES = np.array([0.0, -1.0, -0.6931, -0.2718, 0.3679, 0.6180, 1.0])
 _POWERS = np.vander(_NODES, 4, increasing=True)
@@ -32,7 +33,7 @@ _OFF_LINE = np.linalg.svd(_POWERS[:, :2])[0][:, 2:].T / math.sqrt(5)
 
 
 def typical(values: Array, entries: int) -> float:
-    """Return the size of `values` that is judged, for a state of this many entries."""
+    """Return the largest of `values` in a state of few `entries`; else their root mean square."""
     if entries <= SMALL or not values.size:
         return float(np.abs(values).max(initial=0))
     return math.sqrt(np.mean(np.square(values)))
@@ -65,7 +66,7 @@ class Noise:
     averages : bool
         Whether runs may be spent on averaging it: for a large state, only if it is slight rounding.
     flat : ndarray of bool
-        The outputs that did not respond to the shortest step.
+        The outputs that barely responded to the shortest step, if at all.
     level, direction, scale : ndarray
         Each output's noise, the line that was sampled, and the inputs' units. Empty if smooth.
     """
@@ -106,6 +107,7 @@ class Line:
         self._function, self._state, self.scale, self.unit = function, state, scale, unit
         first = self(LADDER[0] * _NODES)
         self.centre = first[0]
+        self._slopes: dict[float, Array] = {}
         self.samples = [Sample(LADDER[0], first - first[0])]
 
     def __call__(self, distances: Array) -> Array:
@@ -116,6 +118,13 @@ class Line:
         except ModelError:
             return np.full((len(distances), self.unit.size), np.nan)
         return np.where(np.isfinite(values), values, np.nan)
+
+    def slope_at(self, distance: float, change: Array) -> Array:
+        """Return the slope at a `distance` where the outputs are known to have this `change`."""
+        if distance not in self._slopes:
+            further = self(np.array([distance + _TOUCH]))[0] - self.centre
+            self._slopes[distance] = (further - change) / _TOUCH
+        return self._slopes[distance]
 
     def sample(self, width: float) -> "Sample":
         """Return the function within `width` of the centre."""
@@ -167,7 +176,7 @@ class Line:
         """Say which outputs rise faster or slower, on both sides, than their slopes can explain."""
         near, widest = self.samples[0], self.samples[-1]
         ends, rises = widest.width * np.array([-1.0, 1.0]), widest.changes[[1, -1]]
-        slopes = (self(ends + 1e-7) - self.centre - rises) / 1e-7
+        slopes = (self(ends + _TOUCH) - self.centre - rises) / _TOUCH
         gaps = rises / ends[:, None] - near.slope
         unexplained = np.abs(gaps) > np.maximum(0.02 * self.response, 10 * abs(slopes - near.slope))
         return np.asarray(unexplained.all(axis=0) & (gaps[0] * gaps[1] > 0))
@@ -232,19 +241,18 @@ class Sample:
     def has_ties(self) -> Mask:
         return np.asarray((np.diff(np.sort(self.changes, axis=0), axis=0) == 0).any(axis=0))
 
-    def contradicted(self, distances: Array, changes: Array, response: Array) -> bool:
-        """Say whether the function looks straight here, but is far off that line elsewhere."""
+    def contradicted(self, distances: Array, changes: Array, response: Array) -> Mask:
+        """Say at which `distances` which outputs have left a line that looks straight here."""
         curvature = self.cubic[2] / self.width**2
-        bend, twist = ratio(np.abs(curvature), response).max(), 0.0
+        bend, twist, found = ratio(np.abs(curvature), response).max(), 0.0, []
         for distance, change in zip(distances, changes, strict=True):
-            gap = ratio(np.abs(change - distance * self.slope), response).max()
+            gap = ratio(np.abs(change - distance * self.slope), response)
             explained = 5 * (bend * distance**2 + twist * abs(distance) ** 3)
-            if bend * abs(distance) < 0.1 and gap > 0.02 * abs(distance) + explained:
-                return True
+            found.append((gap > 0.02 * abs(distance) + explained) & (bend * abs(distance) < 0.1))
             # The nearer point shows the cubic term, which is lost in rounding here.
             left = change - distance * self.slope - distance**2 * curvature
             twist = ratio(np.abs(left), response).max() / abs(distance) ** 3
-        return False
+        return np.array(found)
 
 
 def measure(line: Line, *, whole_ladder: bool = False) -> Noise:
@@ -258,35 +266,33 @@ def measure(line: Line, *, whole_ladder: bool = False) -> Noise:
     dead = flat & (line.unit > 0)
     if dead.any() if n <= SMALL else dead.all():
         distances[1] = -np.clip(ratio(np.abs(line.centre), line.unit)[dead].max() / 2, 30, 1e4)
-    again, nearby = line(np.array([0.0, distances[0]])) - line.centre
+    pair = np.array([0.0, distances[0]])
+    again, nearby = line(pair) - line.centre
     far = np.array([nearby, line(distances[1:])[0] - line.centre])
     if distances[1] < -2 and np.isnan(far[1]).any():
         distances[1], far[1] = -2, line(np.array([-2.0]))[0] - line.centre
     difference = np.nan_to_num(np.abs(again))
+    if line.beyond_rounding(difference).any():
+        # A solver that adapts its time step to the whole batch does repeat the same batch.
+        difference *= line.beyond_rounding(np.abs(line(pair)[0] - line.centre - again)).any()
     repeats = not line.beyond_rounding(difference).any()
 
-    # Flat here and not elsewhere is rounding, or a threshold, beyond which the output has a slope.
-    stairs = flat & (np.abs(far) > 0).any(axis=0)
-    if stairs.any():
-        stairs &= ~(np.abs(line(distances + 1e-7) - line.centre - far) > 0).any(axis=0)
+    stairs = _stairs(line, flat, distances, far)
+    flat = ~line.beyond_rounding(np.abs(near.changes).max(axis=0) / 100)
     smooth = Noise(typical(ratio(near.scatter, line.response), n), flat=flat)
-    doubt = whole_ladder or stairs.any() or near.contradicted(distances, far, line.response)
-    if repeats and not doubt and _is_continuous(line):
+    doubt = whole_ladder or not repeats or stairs.any()
+    if not doubt and _is_continuous(line) and not _has_jumped(line, distances, far):
         return smooth
 
-    noise = np.maximum(
-        _climb(line, stairs, distances, far, whole_ladder), difference / math.sqrt(2)
-    )
+    noise = _climb(line, stairs, distances, far, whole_ladder)
+    noise = np.maximum(noise, difference / math.sqrt(2))
     if not line.beyond_rounding(noise).any():
         noise = np.where(line.climbs_by_jumps(), line.samples[-1].scatter, noise)
     if not line.beyond_rounding(noise).any():
         return smooth
     forward, central = (_best_step(line.errors(noise, central=kind)) for kind in (False, True))
-    at_closest, rung = (
-        typical(ratio(noise, line.response), n),
-        int(np.searchsorted(LADDER, forward)),
-    )
-    if rung:  # with the switches that such a step will cross
+    at_closest = typical(ratio(noise, line.response), n)
+    if rung := int(np.searchsorted(LADDER, forward)):  # add the switches that such a step crosses
         noise = np.maximum(noise, line.samples[rung].scatter)
     relative = typical(ratio(noise, line.response), n)
     return Noise(
@@ -302,6 +308,42 @@ def measure(line: Line, *, whole_ladder: bool = False) -> Noise:
     )
 
 
+def _stairs(line: Line, flat: Mask, distances: Array, far: Array) -> Mask:
+    """Say which of the outputs that are `flat` at the centre are so because they are rounded.
+
+    `far` holds the outputs' changes at these two `distances`. The other reasons to be flat are a
+    threshold, beyond which the output has a slope, and a switch or saturation, which has only one
+    other level.
+    """
+    # A change that a double can barely hold has no slope that could be measured.
+    changed = np.array([line.beyond_rounding(np.abs(change) / 100) for change in far])
+    stairs = flat & changed.any(axis=0)
+    for distance, change, seen in zip(distances, far, changed, strict=True):
+        if (stairs & seen).any():
+            stairs &= ~(np.abs(line.slope_at(distance, change)) > 0)
+    if (coarse := stairs & ~changed[0]).any():
+        others = line(np.array([-1.0, 1.0, 30 * distances[1]])) - line.centre
+        on_a_level = np.minimum(abs(others), abs(others - far[1])) < 1e-6 * abs(far[1])
+        stairs &= ~(coarse & on_a_level.all(axis=0))
+    return np.asarray(stairs)
+
+
+def _has_jumped(line: Line, distances: Array, far: Array) -> bool:
+    """Say whether an output has left its line by more than a change of slope explains.
+
+    A rounded term beside a smooth one does that, and a kink does not.
+    """
+    near, explained = line.samples[0], np.zeros(line.unit.size, bool)
+    off_line = near.contradicted(distances, far, line.response)
+    for distance, change, off in zip(distances, far, off_line, strict=True):
+        if (off := off & ~explained).any():
+            turn = np.abs(line.slope_at(distance, change) - near.slope)
+            if not np.all((np.abs(change / distance - near.slope) < 2 * turn)[off]):
+                return True
+            explained |= off
+    return False
+
+
 def _climb(line: Line, stairs: Mask, distances: Array, far: Array, to_the_top: bool) -> Array:
     """Sample ever wider while that improves the derivatives, and return each output's noise.
 
@@ -311,7 +353,8 @@ def _climb(line: Line, stairs: Mask, distances: Array, far: Array, to_the_top: b
     while line.climb():
         widest = line.samples[-1]
         tied = np.all([stairs, *(sample.has_ties for sample in line.samples)], axis=0)
-        unseen = typical(1.0 * tied, n) > 0.5 or widest.contradicted(distances, far, line.response)
+        off_line = widest.contradicted(distances, far, line.response)
+        unseen = typical(1.0 * tied, n) > 0.5 or off_line.any()
         *_, before, now = line.errors(line.noise(stairs), central=n <= SMALL)
         bend, scatter = (ratio(off, line.response) for off in (widest.off_line, widest.scatter))
         curved = np.linalg.norm(bend) > 5 * np.linalg.norm(scatter)

@@ -13,6 +13,7 @@ from pyda import kernels
 from pyda._base import _checks
 from pyda._base._calls import ModelError
 from pyda._base._types import Array
+from pyda.methods.core._allowance import REMEMBERED
 from pyda.methods.core._differences import Differences
 from pyda.methods.core._method import Estimate, Method, Verdict
 from pyda.methods.core._noise import random_direction, ratio, typical
@@ -23,9 +24,6 @@ from pyda.methods.ensemble._subspace import Subspace
 from pyda.problem import Gaussian, Prior
 from pyda.problem._innovations import Departure
 from pyda.problem._observations import Batch
-
-# The noise of about this many forecasts adds up in the mean, while the spread narrows.
-_REMEMBERED = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,10 +50,8 @@ class _Kalman(Method):
         else:
             span = Subspace(prior)
             state = SquareRootFilter(span.mean, span.basis, self._smooths)
-        differences, noise = (
-            Differences(window, spread_of(state.root), central=True),
-            window.context.noise,
-        )
+        noise = window.context.noise
+        differences = Differences(window, spread_of(state.root), central=True)
         means, spreads, ignored = [], [], []
         departures: list[Departure | None] = [None] * len(window)
         for i, batch in enumerate(window.batches):
@@ -102,7 +98,7 @@ def _forecast(
     """Return the mean and the root moved over interval i, with any noise averaged down."""
     allowance, mean, spread = window.context.noise, state.mean, spread_of(state.root)
     if (noise := differences.model_noise(i, mean)).rough:
-        seen, remembered = noise.relative, min(len(window) - 1, _REMEMBERED)
+        seen, remembered = noise.relative, min(len(window) - 1, REMEMBERED)
         if batch := window.batches[i]:
             errors = random_direction(noise.level, i)[None]
             changes = differences.observations(batch, mean, errors, noise.level)[1]
@@ -110,7 +106,7 @@ def _forecast(
         allowance.require(seen * remembered)
         allowance.average_down(typical(ratio(noise.level, spread), mean.size) * remembered**0.5)
     forecast, root = differences.model(i, mean, state.root, spread)
-    if allowance.model and allowance.model.rough > noise.rough:  # it has only now shown
+    if not noise.rough and differences.model_noise(i, mean).rough:  # it has only now shown
         return _forecast(window, differences, i, state)
     if allowance.copies > 1 and noise.rough:
         (forecast,) = allowance.average(noise, partial(window.model.forecast, i), mean[None])
@@ -124,7 +120,7 @@ def _predict(
     allowance, spread = window.context.noise, spread_of(root)
     if (noise := differences.operator_noise(batch, mean, spread)).rough:
         seen = typical(noise.level / batch.deviations, mean.size)
-        allowance.require(seen * min(len(window), _REMEMBERED) ** 0.5)
+        allowance.require(seen * min(len(window), REMEMBERED) ** 0.5)
     predicted, changes = differences.observations(batch, mean, root, spread)
     if noise.rough:
         (predicted,) = allowance.average(noise, batch.predict, mean[None])

@@ -172,8 +172,14 @@ def _test_derivatives(window: Window, x: Array) -> None:
         # Errors add up over the window, as those of a term that is left out do.
         tolerance = max(_TANGENT_TOLERANCE / (len(window) - 1), _ADJOINT_TOLERANCE)
         run = partial(model.advance, i)
-        if error := derivative_error(run, x[i - 1], direction, image, scale, tolerance):
+        tangent = partial(model.linear, "tangent", i)
+        if error := derivative_error(run, tangent, x[i - 1], direction, image, scale, tolerance):
             fault = f"tangent is not the derivative of the model: it is off by {error:.1%}"
+            if not np.ptp(run(x[i - 1] + np.outer([0, 0.1], direction)), axis=0).any():
+                fault += (
+                    ". The model does not respond to changes well within the prior's spread: if "
+                    "it rounds them away, compute in double precision"
+                )
         elif gap > _ADJOINT_TOLERANCE * size:
             fault = f"adjoint is not the transpose of its tangent: it is off by {gap / size:.1%}"
         if fault:
