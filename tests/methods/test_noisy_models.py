@@ -194,6 +194,23 @@ def test_a_nonlinear_model_that_rounds_at_once_or_only_later(kind, model):
     assert found.tau > 1e-3
 
 
+@pytest.mark.parametrize(
+    "method", [pyda.KalmanSmoother(), pyda.EnKS4DVar(members=4, first_pass=False)]
+)
+def test_a_long_step_that_leaves_the_models_range_is_shortened(method):
+    def draining(states, t0, t1):
+        if (states < 0).any():
+            raise ValueError("a level is negative")
+        return states - 2.9 * (t0 == 0)
+
+    seen = [Observation(2, [0.1], 1.0)]
+    clean = pyda.Problem(draining, pyda.Gaussian([3.0], 1.0), [Observation(1, [0.1], 1.0), *seen])
+    rough = replace(clean, model=lambda *arguments: draining(*arguments).round(4))
+    found = pyda.assimilate(rough, method, 0)
+    assert found.success
+    assert_close(found, pyda.assimilate(clean, method, 0))
+
+
 def test_the_result_holds_the_noise_and_the_step():
     clean, rough = linear_pair(0, "output", 0.01)
     found = pyda.assimilate(rough, pyda.KalmanSmoother())
@@ -291,6 +308,7 @@ def test_the_kalman_methods_say_that_a_model_does_not_repeat_itself(kind, shape,
 
     found = pyda.assimilate(cup(shaken), kind())
     assert "does not repeat itself" in found.message
+    assert "random numbers" in found.message
     assert found.success == (size < 1e-3)
 
 

@@ -20,11 +20,6 @@ _SLIGHT = 1e-4  # noise, in the prior's spreads, such as single precision leaves
 _MOST_REPEATS = 2  # of the model's measurement, where later runs cast doubt on it
 _DITHER = 30  # times the noise, which is some nine units of the last digit
 
-_CURE = (
-    "Have it keep more digits, or compute in double precision; or state its noise as model_error "
-    "and use an ensemble filter or smoother, which takes no differences."
-)
-
 
 class NoiseAllowance:
     """The noise found so far, the averaging that lessens it, and what the user must be told.
@@ -54,7 +49,7 @@ class NoiseAllowance:
         self.operators: dict[object, Noise] = {}
         self.rough = bool(self.model and self.model.rough)
         self.scale, self.copies, self.fault = np.empty(0), 1, ""
-        self.cure = _CURE
+        self._cure: str | None = None  # of a fault that is not noise
         self.tested: set[object] = set()  # the operators whose own Jacobians were tested
         self.tau: float | None = None
         self.residual: float | None = None
@@ -97,7 +92,7 @@ class NoiseAllowance:
         """Forget what the noise did to the last minimisation, before another in the same window."""
         self.copies, self.residual = 1, None
         if not self.tested:  # a wrong Jacobian stays wrong
-            self.fault, self.cure = "", _CURE
+            self.fault, self._cure = "", None
 
     def save(self) -> None:
         """Keep what later windows need."""
@@ -231,9 +226,31 @@ class NoiseAllowance:
         return max((item.relative for item in self.found), default=None)
 
     @property
+    def cure(self) -> str:
+        """What the user can do about the fault, or else about the noisiest function."""
+        if self._cure is not None or not self.found:
+            return self._cure or ""
+        mend = "Have it keep more digits, or compute in double precision"
+        if not self._worst.repeats:
+            mend = "Take the random numbers out of it, and anything that it keeps between calls"
+        where = "as model_error" if self._worst is self.model else "in the observations' cov"
+        return (
+            f"{mend}; or state its noise {where} and use an ensemble filter or smoother, which "
+            "takes no differences."
+        )
+
+    @cure.setter
+    def cure(self, text: str) -> None:
+        self._cure = text
+
+    @property
+    def _worst(self) -> Noise:
+        return max(self.found, key=lambda item: (not item.repeats, item.relative))
+
+    @property
     def cause(self) -> str:
         """The start of a sentence that names the noisiest function."""
-        worst = max(self.found, key=lambda item: (not item.repeats, item.relative))
+        worst = self._worst
         who = "The model" if worst is self.model else "An observation operator"
         what = "rounds, switches or is noisy" if worst.repeats else "does not repeat itself"
         return f"{who} {what}: its noise is {worst.relative:.2g} of the prior's spread"

@@ -156,12 +156,13 @@ class Differences:
         """
         adapt = noise.rough and not self._given
         central = self._central or (adapt and (state.size <= SMALL or self._allowance.copies > 2))
+        shortened = 1.0
         while True:
             tau = self._tau if self._given else max(self._tau, self._least[kind])
             steps = tau * spread
             if adapt:
                 # A new length each time rounds anew, so that the iterations show the error.
-                jitter = self._allowance.rng.uniform(0.8, 1.0)
+                jitter = shortened * self._allowance.rng.uniform(0.8, 1.0)
                 tau = jitter * (noise.central if central else noise.forward)
                 steps = np.maximum(steps, tau * np.where(noise.scale > 0, noise.scale, spread))
             lengths = np.abs(ratio(directions, steps)).max(axis=1, keepdims=True)
@@ -171,7 +172,13 @@ class Differences:
             # A long step needs less averaging than a forecast. Iterations mend the errors of
             # derivatives, but the methods that always take central differences may have none.
             share = max(1 / len(states), 1 / 8 if self._central and state.size <= SMALL else 0)
-            values = self._allowance.average(noise, function, states, share if adapt else 0)
+            try:
+                values = self._allowance.average(noise, function, states, share if adapt else 0)
+            except ModelError:
+                if not adapt or shortened < 0.02:
+                    raise
+                shortened /= 4  # the long step may have left the function's range
+                continue
             ahead, behind = values[1 : len(moves) + 1], values[len(moves) + 1 :]
             changes = (ahead - behind) / 2 if central else ahead - values[0]
             derivatives, bend = changes * lengths, 0.0
