@@ -11,12 +11,12 @@ from pyda.covariance import CovarianceLike
 from pyda.covariance._static import StaticCovariance
 from pyda.experiments._settings._inputs import Inputs
 from pyda.experiments._settings._table import Table, unknown
-from pyda.io._gridded._fields._coordinates import member_dimensions
 from pyda.io._netcdf._opening import is_netcdf, open_raw
 from pyda.io._netcdf._packing import unpack
 from pyda.io._tables._advice import options_as_keys
 from pyda.localization import Cartesian, Locations, Spherical
 from pyda.models import BalancedCovariance
+from pyda.problem._coordinates import member_dimensions
 
 if TYPE_CHECKING:
     from pyda.io._tables._numbers import Dialect

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pyda._base._units import in_hectopascals
 from pyda.io._names import key, words
 from pyda.io._tables._advice import naming, option
 from pyda.io._tables._cells import Cells, Column, Rows, Source, distinct, objects
 from pyda.io._tables._columns import SPELLINGS, Observed, assign, check_error_column
 from pyda.io._tables._numbers import Dialect, Missing, read_numbers
 from pyda.io._tables._times import read_times
-from pyda.io._units import in_hectopascals
 
 Floats = NDArray[np.float64]
 

@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from pyda._base._units import in_hectopascals
 from pyda.io._names import did_you_mean, key, words
 from pyda.io._tables._advice import naming
 from pyda.io._tables._cells import Column
-from pyda.io._units import in_hectopascals
 
 _SPELLED = {
     "lat": "lat latitude lats latitudes stationlatitude stationlat stnlat obslat slat navlat "

@@ -15,13 +15,13 @@ import numpy as np
 
 from pyda._base._interpolation import bilinear
 from pyda._base._types import Array, Mask
-from pyda.io._gridded._fields import _coordinates
-from pyda.io._gridded._fields._coordinates import horizontal
 from pyda.io._gridded._fields._curvilinear import curvilinear
 from pyda.io._gridded._fields._parts import Source
 from pyda.io._gridded._fields._times import Times
-from pyda.io._netcdf._packing import as_floats, is_packed
+from pyda.io._netcdf._packing import as_floats, is_packed, unpack
 from pyda.localization import Spherical
+from pyda.problem import _coordinates
+from pyda.problem._coordinates import horizontal
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -174,10 +174,10 @@ class Layout:
         return fields
 
     def _levels(self, dataset: xr.Dataset, name: str, outer: list[str]) -> Levels | None:
-        found = _coordinates.vertical(dataset, name)
+        found = _coordinates.vertical(dataset, name, unpack)
         if found is None or not set(found.dims) <= set(outer):
             return None if self._level is None else Levels(None, np.array([self._level]))
-        values = _coordinates.hectopascals(found)
+        values = _coordinates.hectopascals(found, unpack)
         if not (values > 0).all():
             raise ValueError(f"the pressures in {found.name!r} must be positive")
         return Levels(str(found.dims[0]) if found.ndim else None, values)

@@ -13,10 +13,10 @@ import numpy as np
 
 from pyda._base._extras import require
 from pyda._base._types import Mask
-from pyda.io._gridded._fields import _coordinates
 from pyda.io._gridded._fields._times import Times
 from pyda.io._netcdf._opening import open_raw
 from pyda.io._netcdf._packing import unpack
+from pyda.problem import _coordinates
 
 if TYPE_CHECKING:
     import xarray as xr

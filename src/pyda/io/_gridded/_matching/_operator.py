@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from pyda._base._interpolation import bracket
 from pyda._base._types import Array, Indices, Mask
-from pyda.io._gridded._fields._coordinates import is_wind
 from pyda.io._gridded._fields._layout import Field, Layout
+from pyda.problem._coordinates import is_wind
 
 if TYPE_CHECKING:
     import pandas as pd

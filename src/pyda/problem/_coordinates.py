@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from pyda._base._types import Array
-from pyda.io._netcdf._packing import unpack
-from pyda.io._units import in_hectopascals
+from pyda._base._units import in_hectopascals
 
 if TYPE_CHECKING:
     import xarray as xr
+
+# What gives a variable's values: the variables of a file that is not decoded need unpacking.
+Reader: TypeAlias = Callable[["xr.DataArray"], np.ndarray[Any, Any]]
 
 _MEMBERS = {
     *("member", "members", "mem", "member_id", "ensemble_member", "ens_member", "number"),
@@ -60,10 +62,11 @@ def horizontal(dataset: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArr
     return None if lat is None or lon is None else (lat, lon)
 
 
-def vertical(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
+def vertical(dataset: xr.Dataset, name: str, read: Reader) -> xr.DataArray | None:
     """Return a variable's pressure coordinate, if it has one."""
     found = _candidates(dataset, name, lambda item: item.name in dataset.coords and item.ndim < 2)
-    return next((item for item in found if _is_pressure(item) and _owns(dataset, name, item)), None)
+    pressures = (item for item in found if _is_pressure(item, read))
+    return next((item for item in pressures if _owns(dataset, name, item)), None)
 
 
 def temporal(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
@@ -85,9 +88,9 @@ def lead(dataset: xr.Dataset, name: str, time: xr.DataArray) -> xr.DataArray | N
     return next(found, None)
 
 
-def hectopascals(coordinate: xr.DataArray) -> Array:
+def hectopascals(coordinate: xr.DataArray, read: Reader) -> Array:
     """Return a pressure coordinate's values in hPa."""
-    values = unpack(coordinate).astype(float).ravel()
+    values = read(coordinate).astype(float).ravel()
     unstated = 0.01 if values.max() > 1100 else 1.0
     return np.asarray(values * (in_hectopascals(_text(coordinate, "units")) or unstated))
 
@@ -141,7 +144,7 @@ def _is_angle(item: xr.DataArray, word: str, direction: str, short: str) -> bool
     return bool(re.fullmatch(spellings, str(item.name).lower())) and not units.startswith("rad")
 
 
-def _is_pressure(item: xr.DataArray) -> bool:
+def _is_pressure(item: xr.DataArray, read: Reader) -> bool:
     name, units = str(item.name).lower(), _text(item, "units")
     # Hybrid levels are often labelled with a nominal pressure, which is not theirs over hills.
     if item.dtype.kind not in "iuf" or "formula_terms" in item.attrs:
@@ -149,7 +152,7 @@ def _is_pressure(item: xr.DataArray) -> bool:
     if units:
         return bool(in_hectopascals(units, water=False))
     if name in _LEVELS:  # pressures, unless they are the numbers of a model's levels
-        values = unpack(item)
+        values = read(item)
         return bool(values.max() >= 200 and np.all(values[values > 100] % 25 == 0))
     return name.startswith(_PRESSURES) or _text(item, "standard_name") == "air_pressure"
 
