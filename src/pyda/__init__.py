@@ -40,6 +40,7 @@ from pyda.methods.var3d._static import Var3D
 from pyda.methods.var4d._classical import FGAT, Var4D
 from pyda.methods.var4d._local4dvar import Local4DVar
 from pyda.problem import Gaussian, Problem
+from pyda.problem._fields import Fields
 from pyda.problem._innovations import DivergenceWarning, Innovations
 from pyda.problem._observations import Observation
 from pyda.problem._result import Result
@@ -77,6 +78,7 @@ __all__ = [
     "EnKS",
     "EnKS4DVar",
     "EnPSAS",
+    "Fields",
     "GaspariCohn",
     "Gaussian",
     "IEnKS",

@@ -1,7 +1,8 @@
 """Calls to the user's models and operators: protected going in, checked coming out."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Self
 
@@ -24,10 +25,15 @@ class ModelError(RuntimeError):
         The row of the batch that failed, from 0. None if no row fails on its own.
     time : float or None
         The time that was being reached or observed.
+    entry : int or None
+        The first entry of the state in which the model returned NaN or infinity, if it did.
+        `Fields.describe` says where that is.
     states : ndarray of shape (members, n), or None
         The batch's results, with a row of NaN for every member that failed. A model that gives
         them spares the other members a second run when those are dropped.
     """
+
+    entry: int | None = None
 
     def __init__(
         self,
@@ -103,6 +109,21 @@ class Share:
 current_share: ContextVar[Share | None] = ContextVar("current_share", default=None)
 
 
+# Turns an entry of the states that a method sees, which have no land, into the entry of the user's
+# state and its place in words. `assimilate` sets it for the length of a run.
+_locate: ContextVar[Callable[[int], tuple[int, str]] | None] = ContextVar("locate", default=None)
+
+
+@contextmanager
+def locating_entries(locate: Callable[[int], tuple[int, str]]) -> Iterator[None]:
+    """Have the errors of a model within this block speak of the entries that `locate` gives."""
+    token = _locate.set(locate)
+    try:
+        yield
+    finally:
+        _locate.reset(token)
+
+
 def call_model(model: Callable[..., Any], states: Array, t0: float, t1: float) -> Any:
     """Return the model's forecast. If it fails, the error has `states` only if they are its own.
 
@@ -165,15 +186,24 @@ def call_on_batch(
     return result
 
 
-def require_finite(result: Array, name: str, span: tuple[float, ...]) -> Array:
-    """Return the `result` of a call, or name the first member in it that is not finite."""
+def require_finite(
+    result: Array, name: str, span: tuple[float, ...], label: Callable[[int], str] | None = None
+) -> Array:
+    """Return the `result` of a call, or name the first member in it that is not finite.
+
+    Over a `span` of two times the result holds states. Otherwise `label` may describe its columns.
+    """
     finite = np.isfinite(result)
     if not _checks.all_true(finite):
-        member, entry = divmod(int(np.argmin(finite)), result.shape[1])
-        problem = f"returned {result[member, entry]} for member {member} (entry {entry})"
-        error = _failure(name, problem, member, span)
-        error._not_finite = True
-        raise error
+        member, column = divmod(int(np.argmin(finite)), result.shape[1])
+        entry, place, of_states = column, label(column) if label else "", len(span) == 2
+        if of_states and (locate := _locate.get()):
+            entry, place = locate(column)
+        where = f"entry {entry}: {place}" if place else f"entry {entry}"
+        problem = f"returned {result[member, column]} for member {member} ({where})"
+        failure = _failure(name, problem, member, span)
+        failure.entry, failure._not_finite = entry if of_states else None, True
+        raise failure
     return result
 
 

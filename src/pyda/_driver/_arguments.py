@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pyda._base import _checks
 from pyda._base._calls import ModelError
 from pyda._base._memory import require_memory
 from pyda._base._types import Seed
+from pyda.localization import Locations
 from pyda.methods.core._method import Method
 from pyda.methods.core._window import StateSpace, Window
 from pyda.problem import Gaussian, Prior, Problem
@@ -73,12 +75,33 @@ def probe_operators(observations: Sequence[Observation], prior: Prior) -> None:
                 raise ValueError(f"observations[{index}].operator: {error}") from None
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Unplaced(StateSpace):
+    """A state of named fields whose coordinates give no locations, for a `reason`."""
+
+    reason: str
+
+    def require_locations(self) -> Locations:
+        try:
+            return super().require_locations()
+        except ValueError as error:
+            raise ValueError(f"{error}. The fields give none, because {self.reason}") from None
+
+
+def locate(problem: Problem, land: Land | None, column: int) -> tuple[int, str]:
+    """Return the entry of the user's state behind a `column` that methods see, and its place."""
+    entry = int(land.kept[column]) if land else column
+    return entry, problem.fields.describe(entry) if problem.fields else ""
+
+
 def whole_window(problem: Problem) -> tuple[Window, Prior, Land | None, Problem]:
     """Return all the times as one window, its prior, any land, and the problem without the land."""
     land = None if isinstance(problem.prior, Gaussian) else Land.of(problem.prior)
     visible = land.problem(problem) if land else problem
     window, prior = Window.of(visible), visible.prior
     window.space = StateSpace(problem.n, visible.locations, land.kept if land else None)
+    if problem.fields and problem.locations is None:
+        window.space = _Unplaced(**vars(window.space), reason=problem.fields._unplaced)
     window.context.first_prior = prior if isinstance(prior, Gaussian) else np.asarray(prior, float)
     return window, window.context.first_prior, land, visible
 

@@ -16,7 +16,7 @@ from numpy.random import Generator
 
 from pyda import kernels
 from pyda._base import _checks
-from pyda._base._calls import ModelError, call_model
+from pyda._base._calls import ModelError, call_model, locating_entries
 from pyda._base._status import Iteration
 from pyda._base._types import Array, Seed
 from pyda._driver import _arguments
@@ -30,6 +30,7 @@ from pyda.methods.core._allowance import NoiseAllowance
 from pyda.methods.core._method import Estimate, Method, combine
 from pyda.methods.core._window import Window
 from pyda.problem import Gaussian, Prior, Problem
+from pyda.problem._groups import Groups, worst_fit
 from pyda.problem._innovations import DivergenceWarning, divergence
 from pyda.problem._result import Result
 
@@ -133,8 +134,9 @@ def assimilate(
     _arguments.require_room(method, whole, prior, streamed=checkpoint is not None)
     _arguments.probe_operators(visible.observations, prior)
 
-    restore = land.restore if land else np.asarray
+    restore, groups = land.restore if land else np.asarray, Groups(problem, visible)
     with contextlib.ExitStack() as stack:
+        stack.enter_context(locating_entries(partial(_arguments.locate, problem, land)))
         store = Store()
         if checkpoint is not None:
             seed = rng.bit_generator.state if seeded else None
@@ -147,7 +149,7 @@ def assimilate(
         stack.enter_context(kernels.serial_blas())
         show = stack.enter_context(_progress_bar(whole.times, progress))
         model.on_forecast = on_executor.warning_before(show) if on_executor else show
-        end = _cycle(method, whole, prior, visible._dropped, restore, store, rng)
+        end = _cycle(method, whole, prior, visible._dropped, groups, restore, store, rng)
         total, innovations = store.total()
 
     if on_executor:
@@ -155,9 +157,10 @@ def assimilate(
     verdict = combine(total.verdicts, method._steps)
     diverged = None if method._recovered(verdict) else divergence(problem.times, innovations.chi2)
     notes = [verdict.message]
+    by_name = groups.split(total.by_name)
     if diverged:
-        warnings.warn(diverged.message, DivergenceWarning, stacklevel=2)
-        notes.append(diverged.message)
+        notes.append(diverged.message + worst_fit(by_name))
+        warnings.warn(notes[-1], DivergenceWarning, stacklevel=2)
     # Only the ends are looked at, since the rest may be on disk.
     if np.isnan(total.spread[[0, -1], land.kept[0] if land else 0]).any():
         notes.append("At this size the spread needs members, and is NaN.")
@@ -177,10 +180,12 @@ def assimilate(
         tau=verdict.tau,
         noise=verdict.noise,
         innovations=innovations,
+        innovations_by_name=by_name,
         condition_numbers=np.array(total.conditions),
         failures=tuple(end.failures),
         ensembles=tuple(total.ensembles) if keep_ensembles else None,
         _departures=tuple(total.departures),
+        _fields=problem.fields,
     )
 
 
@@ -206,6 +211,7 @@ def _cycle(
     whole: Window,
     first_prior: Prior,
     dropped: list[int],
+    groups: Groups,
     restore: Callable[[Array], Array],
     store: Store,
     rng: Generator,
@@ -234,6 +240,7 @@ def _cycle(
             departures=departures,
             dropped=dropped[done : done + len(departures)],
             ensembles=[item if item is None else restore(item) for item in ensembles[new]],
+            by_name=groups.summarize(departures, done),
         )
         done += len(departures)
         at.windows += 1

@@ -97,7 +97,8 @@ class Checkpoint(Store):
         """Raise unless the stored work is that of these settings, this model and its operators."""
         earlier = header["format_version"] < FORMAT_VERSION
         identity = self._identity_in(header["format_version"]) if earlier else self._identity
-        changed = [key for key, digest in identity.items() if header["identity"][key] != digest]
+        stored = header["identity"]
+        changed = [key for key in identity | stored if stored.get(key) != identity.get(key)]
         if changed := [key for key in changed if key != "model" or not self._same_model]:
             raise _probes.DifferentRunError.of(self._folder, " and ".join(changed))
 
@@ -133,7 +134,7 @@ class Checkpoint(Store):
 
     def add(self, segment: Segment, position: Position, *, last: bool) -> None:
         """Append a segment, and save the position if enough work has been done since the last."""
-        record = {
+        record: dict[str, Any] = {
             "innovations": {
                 name: row.tolist() for name, row in vars(segment.innovations()).items()
             },
@@ -142,6 +143,8 @@ class Checkpoint(Store):
                 vars(o) | {"history": list(map(vars, o.history))} for o in segment.verdicts
             ],
         }
+        if segment.by_name:
+            record["by_name"] = {key: rows.tolist() for key, rows in vars(segment.by_name).items()}
         line = json.dumps(record, default=np.generic.item) + "\n"
         contents = (
             segment.mean.astype("<f8").tobytes(),
@@ -168,7 +171,9 @@ class Checkpoint(Store):
             np.memmap(self._folder / name, "<f8", "c").reshape(-1, self._problem.n)
             for name in (_MEAN, _SPREAD)
         )
+        named = [Innovations(**record["by_name"]) for record in records if "by_name" in record]
         whole = Segment(
+            by_name=Innovations.join(named) if named else None,
             mean=mean,
             spread=spread,
             conditions=[number for record in records for number in record["conditions"]],

@@ -40,6 +40,11 @@ def run_identity(
         "rng": seed,
         "on_failure": may_drop,
     }
+    # Both decide how the stored statistics are grouped. They are absent from runs that use neither.
+    if problem.fields:
+        parts["fields"] = list(problem.fields.shapes.items())
+    if any(item.name for item in problem.observations):
+        parts["observations' names"] = [item.name for item in problem.observations]
     if version == 1:
         # Its digests left out a `tau` that was at the default of the time.
         if getattr(method, "tau", None) == getattr(method, "_smooth_tau", 0):

@@ -34,6 +34,7 @@ class Segment:
     departures: list[Departure | None] = field(default_factory=list)
     dropped: list[int] = field(default_factory=list)
     ensembles: list[Array | None] = field(default_factory=list)
+    by_name: Innovations | None = None  # with a column for each name, if there are any
 
     def innovations(self) -> Innovations:
         """Return the statistics of the departures."""
@@ -57,6 +58,7 @@ class Store:
     def total(self) -> tuple[Segment, Innovations]:
         """Return all the segments joined, and their statistics."""
         segments = self._segments
+        named = [segment.by_name for segment in segments if segment.by_name]
         whole = Segment(
             mean=np.concatenate([segment.mean for segment in segments]),
             spread=np.concatenate([segment.spread for segment in segments]),
@@ -65,5 +67,6 @@ class Store:
             departures=[item for segment in segments for item in segment.departures],
             dropped=[item for segment in segments for item in segment.dropped],
             ensembles=[item for segment in segments for item in segment.ensembles],
+            by_name=Innovations.join(named) if named else None,
         )
         return whole, whole.innovations()

@@ -1,4 +1,4 @@
-"""Recognising latitude, longitude, pressure, time and members, from names and attributes alone."""
+"""Recognising positions, pressure, time and members, from names and attributes alone."""
 
 from __future__ import annotations
 
@@ -36,6 +36,12 @@ def member_dimensions(dataset: xr.Dataset) -> list[str]:
     return []
 
 
+def time_coordinates(dataset: xr.Dataset) -> list[str]:
+    """Return the dimensions and coordinates that hold times, or spans of time."""
+    names = dict.fromkeys(map(str, (*dataset.dims, *dataset.coords)))
+    return [name for name in names if _is_time(dataset[name]) or dataset[name].dtype.kind == "m"]
+
+
 def _is_member(dataset: xr.Dataset, name: str) -> bool:
     stated = name in dataset.variables and _text(dataset[name], "standard_name") == "realization"
     return stated or name.lower() in _MEMBERS
@@ -43,23 +49,52 @@ def _is_member(dataset: xr.Dataset, name: str) -> bool:
 
 def auxiliary(dataset: xr.Dataset) -> set[str]:
     """Return the names of the data variables that describe the grid."""
-    names = set()
-    for name in map(str, dataset.variables):
-        item = dataset[name]
-        for pointer in _POINTERS:
-            names |= set(str(item.attrs.get(pointer, item.encoding.get(pointer, ""))).split())
-        if _is_latitude(item) or _is_longitude(item):
-            names.add(name)
-    return names
+    names = map(str, dataset.variables)
+    angles = {name for name in names if _is_latitude(dataset[name]) or _is_longitude(dataset[name])}
+    return angles | named_by(dataset, *_POINTERS)
 
 
-def horizontal(dataset: xr.Dataset, name: str) -> tuple[xr.DataArray, xr.DataArray] | None:
-    """Return a variable's latitude and longitude, if it has them."""
-    lat, lon = (
-        next((item for item in _candidates(dataset, name, test) if item.ndim), None)
-        for test in (_is_latitude, _is_longitude)
-    )
+def named_by(dataset: xr.Dataset, *attributes: str) -> set[str]:
+    """Return the words in these attributes of all the variables, such as the names of bounds."""
+    return {
+        word
+        for item in dataset.variables.values()
+        for key in attributes
+        for word in str(item.attrs.get(key, item.encoding.get(key, ""))).split()
+    }
+
+
+def horizontal(
+    dataset: xr.Dataset, name: str, *, scalars: bool = False
+) -> tuple[xr.DataArray, xr.DataArray] | None:
+    """Return a variable's latitude and longitude, if it has them. A section's are `scalars`."""
+
+    def first(test: Callable[[xr.DataArray], bool]) -> xr.DataArray | None:
+        found = sorted(_candidates(dataset, name, test), key=lambda item: not item.ndim)
+        usable = (item for item in found if item.ndim or (scalars and item.name in dataset.coords))
+        return next(usable, None)
+
+    lat, lon = first(_is_latitude), first(_is_longitude)
     return None if lat is None or lon is None else (lat, lon)
+
+
+def flat_axis(dataset: xr.Dataset, name: str, axis: str) -> xr.DataArray | None:
+    """Return a variable's coordinate along the `axis` "x", "y" or "z" of a flat space, if any."""
+
+    def fits(item: xr.DataArray) -> bool:
+        stated = _text(item, "axis") == axis
+        stated |= _text(item, "standard_name") == f"projection_{axis}_coordinate"
+        named = re.fullmatch(f"{axis}(_[a-z]+|[cfghqtuvw])?", str(item.name).lower())
+        angle = _is_latitude(item) or _is_longitude(item) or units(item).startswith("degree")
+        numbers = item.name in dataset.coords and item.ndim > 0 and item.dtype.kind in "iuf"
+        return numbers and not angle and (stated or bool(named))
+
+    return next(_candidates(dataset, name, fits), None)
+
+
+def units(item: xr.DataArray) -> str:
+    """Return a variable's units in lower case, or nothing if it states none."""
+    return _text(item, "units")
 
 
 def vertical(dataset: xr.Dataset, name: str, read: Reader) -> xr.DataArray | None:

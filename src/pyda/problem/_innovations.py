@@ -80,25 +80,32 @@ class Innovations:
 
 def summarize(departures: Sequence[Departure | None], dropped: Sequence[int]) -> Innovations:
     """Return the statistics of each time's departures."""
-    counts = np.array([0 if d is None else d.innovation.size for d in departures])
+    counts = [0 if d is None else d.innovation.size for d in departures]
+    return summarize_bins(departures, np.repeat(np.arange(len(counts)), counts), np.array(dropped))
+
+
+def summarize_bins(
+    departures: Sequence[Departure | None], bins: Indices, dropped: Indices
+) -> Innovations:
+    """Return the statistics of some bins, given each value's bin and what each bin `dropped`."""
     present = [d for d in departures if d is not None] or [Departure(*np.empty((5, 0)))]
     every = Departure(*map(np.concatenate, zip(*present, strict=True)))
-    time_of = np.repeat(np.arange(counts.size), counts)
-    used = np.bincount(time_of, every.used, counts.size).astype(np.intp)
+    counts = np.bincount(bins, minlength=dropped.size)
+    used = np.bincount(bins, every.used, counts.size).astype(np.intp)
 
-    def by_time(values: Array, number: Indices) -> Array:
-        return np.bincount(time_of, values, counts.size) / np.where(number, number, np.nan)
+    def mean(values: Array, number: Indices) -> Array:
+        return np.bincount(bins, values, counts.size) / np.where(number, number, np.nan)
 
     innovation = every.innovation * every.used
     expected = every.forecast_variance + every.error_variance
     return Innovations(
         used=used,
-        dropped=np.array(dropped),
+        dropped=dropped,
         rejected=counts - used,
-        bias=by_time(innovation, used),
-        rms=np.sqrt(by_time(innovation**2, used)),
-        chi2=by_time(every.innovation**2 / expected, counts),
-        desroziers=by_time(innovation * every.residual, used),
+        bias=mean(innovation, used),
+        rms=np.sqrt(mean(innovation**2, used)),
+        chi2=mean(every.innovation**2 / expected, counts),
+        desroziers=mean(innovation * every.residual, used),
     )
 
 

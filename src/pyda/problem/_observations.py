@@ -35,6 +35,9 @@ class Observation:
     locations : Cartesian or Spherical, optional
         Where each value was measured, for localization. The default is the operator's own
         `locations`, or those of the observed entries if it is None or indices.
+    name : str, optional
+        The statistics of the observations that share a name are also kept apart, in
+        `Result.innovations_by_name`.
 
     Examples
     --------
@@ -49,6 +52,7 @@ class Observation:
     cov: Covariance
     operator: OperatorLike
     locations: Locations | None
+    name: str | None = None
 
     def __init__(
         self,
@@ -57,7 +61,13 @@ class Observation:
         cov: CovarianceLike | None = None,
         operator: OperatorLike = None,
         locations: Locations | None = None,
+        *,
+        name: str | None = None,
     ) -> None:
+        if not isinstance(name, str | None):
+            raise TypeError(f"name must be a string, not {name!r}")
+        if name == "":
+            raise ValueError("name must not be empty")
         if values is None or cov is None:
             raise TypeError("an Observation needs `values` and `cov`, their error variances")
         time = None if time is None else _checks.number("time", time)
@@ -71,7 +81,7 @@ class Observation:
         check_locations(locations, values.size, "values")
         self._operator: Operator
         vars(self).update(time=time, values=values, cov=cov, operator=operator, locations=locations)
-        vars(self).update(_operator=as_operator(operator, values.size, time))
+        vars(self).update(name=name, _operator=as_operator(operator, values.size, time))
 
     @property
     def dropped(self) -> int:
@@ -103,14 +113,14 @@ class _Part(NamedTuple):
     values: Array
     cov: Covariance
     locations: Locations | None
+    name: str | None = None
 
     def restrict(self, kept: Indices) -> "_Part":
         if kept.size == self.values.size:
             return self
         places = None if self.locations is None else self.locations[kept]
-        return _Part(
-            self.operator.restrict(kept), self.values[kept], self.cov.restrict(kept), places
-        )
+        cov = self.cov.restrict(kept)
+        return _Part(self.operator.restrict(kept), self.values[kept], cov, places, self.name)
 
 
 class Batch:
@@ -157,9 +167,10 @@ class Batch:
         if isinstance(part.operator, Selection):
             whole = part.operator.width == part.values.size
             return state if whole else state[part.operator.indices]
+        named = "" if part.name is None else f" {part.name!r}"
         raise ValueError(
-            f"localization needs the locations of the observation at time {self.time:g}, whose "
-            "operator is a matrix or a function: give Observation(..., locations=...)"
+            f"localization needs the locations of the observation{named} at time {self.time:g}, "
+            "whose operator is a matrix or a function: give Observation(..., locations=...)"
         )
 
     @property
@@ -197,7 +208,13 @@ class Batch:
 
     def predict(self, states: Array) -> Array:
         """Return what the states would give, or name the member for which that fails."""
-        return require_finite(self.observe(states), "observation operator", (self.time,))
+        predicted = self.observe(states)
+        return require_finite(predicted, "observation operator", (self.time,), self._label)
+
+    def _label(self, column: int) -> str:
+        ends = np.cumsum([part.values.size for part in self._parts])
+        name = self._parts[int(np.searchsorted(ends, column, side="right"))].name
+        return "" if name is None else f"a value of {name!r}"
 
     def misfit(self, predicted: Array) -> Array:
         """Return R^(-½) (predicted - values): J holds half its squared length."""
@@ -206,7 +223,10 @@ class Batch:
 
 def gather(time: float, observations: Sequence[Observation]) -> Batch | None:
     """Return the batch of the observations made at `time`, or None if no value is present."""
-    whole = (_Part(item._operator, item.values, item.cov, item.locations) for item in observations)
+    whole = (
+        _Part(item._operator, item.values, item.cov, item.locations, item.name)
+        for item in observations
+    )
     present = ((part, np.flatnonzero(~np.isnan(part.values))) for part in whole)
     parts = [part.restrict(kept) for part, kept in present if kept.size]
     return Batch(time, parts) if parts else None

@@ -1,6 +1,6 @@
 """The description of an assimilation problem, which any method can solve."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -13,6 +13,7 @@ from pyda._base._types import EPSILON, Array, Seed
 from pyda.covariance import Covariance, CovarianceLike, as_covariance
 from pyda.kernels._arrays import admissible, native
 from pyda.localization import Locations
+from pyda.problem._fields import Fields
 from pyda.problem._observations import Batch, Observation, check_locations, gather
 
 Model: TypeAlias = Callable[[Array, float, float], ArrayLike]
@@ -45,6 +46,10 @@ class Gaussian:
     cov: Covariance
 
     def __init__(self, mean: ArrayLike, cov: CovarianceLike) -> None:
+        if isinstance(mean, Mapping):
+            raise TypeError(
+                "mean must be a vector: make one of named fields with fields.pack(mean)"
+            )
         mean = np.atleast_1d(_checks.finite_array("mean", mean)).copy()
         if mean.ndim != 1 or mean.size == 0:
             raise ValueError(f"mean must have shape (n,), not {mean.shape}")
@@ -70,7 +75,8 @@ class Problem:
         `pyda.models.per_member` adapts a function of one state.
     prior : Gaussian or array_like of shape (members, n)
         The state at `start`, as a distribution or as an ensemble. Entries that are NaN in every
-        member, such as land in an ocean model, pass through untouched.
+        member, such as land in an ocean model, pass through untouched. With `fields`, the ensemble
+        may be a Dataset or a dict.
     observations : iterable of Observation
         In any order, at `start` or later.
     model_error : None, float, array_like, Covariance or callable
@@ -78,7 +84,10 @@ class Problem:
         a function of ``(t0, t1)`` that returns them. None means that the model is perfect.
     start : float
     locations : Cartesian or Spherical, optional
-        Where the state's entries lie, for localization. The default is ``model.locations``.
+        Where the state's entries lie, for localization. The default is ``model.locations``, or
+        else ``fields.locations``.
+    fields : Fields, optional
+        The state's named fields, by which the result and errors then speak of it.
 
     Attributes
     ----------
@@ -105,27 +114,35 @@ class Problem:
     model_error: ModelErrorLike
     start: float
     locations: Locations | None
+    fields: Fields | None = None
 
     def __init__(
         self,
         model: Model,
-        prior: Gaussian | ArrayLike,
+        prior: Gaussian | ArrayLike | Mapping[Any, Any],
         observations: Observation | Iterable[Observation],
         model_error: ModelErrorLike = None,
         start: float = 0.0,
         locations: Locations | None = None,
+        fields: Fields | None = None,
     ) -> None:
         if isinstance(model, type) or not callable(model):
             raise TypeError(f"model must be callable as model(states, t0, t1), not {model!r}")
-        prior = prior if isinstance(prior, Gaussian) else as_ensemble("prior", prior).copy()
+        if not isinstance(fields, Fields | None):
+            raise TypeError(f"fields must be a pyda.Fields, not {type(fields).__name__}")
+        prior = prior if isinstance(prior, Gaussian) else _prior_members(prior, fields)
         n = prior.mean.size if isinstance(prior, Gaussian) else prior.shape[1]
+        if fields and fields.n != n:
+            raise ValueError(f"prior has {n} entries, but fields has {fields.n}: {fields!r}")
         if getattr(model, "_pure", False) and getattr(model, "n", n) != n:
             raise ValueError(f"prior has {n} entries, which does not fit the model {model!r}")
         observations = as_observations("observations", observations, n)
         start = _checks.number("start", start)
-        times, groups = _group_by_time(observations, start)
+        times, groups = group_by_time(observations, start)
         if locations is None and isinstance(own := getattr(model, "locations", None), Locations):
             locations = own
+        if locations is None and fields:
+            locations = fields.locations
         check_locations(locations, n, "entries in the state")
 
         self.n: int
@@ -140,6 +157,7 @@ class Problem:
             model_error=model_error,
             start=start,
             locations=locations,
+            fields=fields,
             n=n,
             times=np.array(times),
             _batches=[gather(time, group) for time, group in zip(times, groups, strict=True)],
@@ -155,14 +173,29 @@ class Problem:
         )
 
 
-def as_ensemble(name: str, value: ArrayLike) -> np.ndarray[Any, Any]:
+def _prior_members(prior: Any, fields: Fields | None) -> np.ndarray[Any, Any]:
+    """Return a copy of the argument `prior` as an ensemble."""
+    if fields is None:
+        if isinstance(prior, Mapping):
+            raise TypeError("a prior of named fields needs fields=, a pyda.Fields that packs them")
+    elif isinstance(prior, Mapping) or fields.names == (getattr(prior, "name", None),):
+        prior = np.asarray(fields.pack(prior))
+        if prior.ndim > 2 and max(prior.shape[:-1]) * fields.n == prior.size:
+            prior = prior.reshape(-1, fields.n)  # files often have a dimension for their one time
+    return as_ensemble("prior", prior, fields).copy()
+
+
+def as_ensemble(name: str, value: ArrayLike, fields: Fields | None = None) -> np.ndarray[Any, Any]:
     """Return `value` as an ensemble, finite but for its land: float32 if it was, else float64."""
     ensemble = native(name, value)
     _checks.ensemble_shape(name, ensemble.shape)
     if not admissible(ensemble) or np.isnan(ensemble[0]).all():
         land = np.isnan(ensemble).all(axis=0)
         rule = "it must be finite, unless it is land: an entry that is NaN in every member"
-        _checks.require(name, ensemble, np.isfinite(ensemble) | (land & ~land.all()), rule)
+        good = np.isfinite(ensemble) | (land & ~land.all())
+        if fields and fields.n == land.size and not good.all():
+            rule = f"{rule}. That is {fields.describe(int(np.argmin(good)) % fields.n)}"
+        _checks.require(name, ensemble, good, rule)
     return ensemble
 
 
@@ -184,7 +217,7 @@ def as_observations(
     return observations
 
 
-def _group_by_time(
+def group_by_time(
     observations: Sequence[Observation], start: float
 ) -> tuple[list[float], list[list[Observation]]]:
     stamps = []

@@ -8,6 +8,7 @@ import numpy as np
 from pyda._base import _extras
 from pyda._base._status import Iteration, Status
 from pyda._base._types import Array
+from pyda.problem._fields import Fields, name_taken
 from pyda.problem._innovations import Departure, Innovations
 
 if TYPE_CHECKING:
@@ -46,6 +47,9 @@ class Result:
         did not measure it.
     innovations : Innovations
         Statistics of observation minus forecast at each time.
+    innovations_by_name : dict of Innovations
+        The same for the observations of each `name`. If the problem has `fields`, entries that are
+        observed without a name count under that of their field.
     condition_numbers : ndarray, shape (times,)
         Of the Hessian of each analysis by a 3D-Var method; otherwise NaN.
     failures : tuple of str
@@ -67,10 +71,15 @@ class Result:
     noise: float | None = None
     history: tuple[Iteration, ...] = field(repr=False)
     innovations: Innovations = field(repr=False)
+    innovations_by_name: dict[str, Innovations] = field(default_factory=dict, repr=False)
     condition_numbers: Array = field(repr=False)
     ensembles: tuple[Array | None, ...] | None = field(repr=False)
     failures: tuple[str, ...] = field(repr=False)
     _departures: tuple[Departure | None, ...] = field(repr=False)
+    _fields: Fields | None = field(default=None, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"innovations_by_name": {}, **state})  # the first release's have none
 
     @property
     def success(self) -> bool:
@@ -88,15 +97,24 @@ class Result:
         return int(self.innovations.rejected.sum())
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Return the result as a Dataset, which `to_netcdf` can store. Needs the `io` extra."""
-        variables: dict[str, Any] = {
-            "mean": (("time", "state"), self.mean),
-            "spread": (("time", "state"), self.spread),
-            "ensemble": (("member", "state"), self.ensemble),
-            "condition_number": ("time", self.condition_numbers),
-        }
+        """Return the result as a Dataset, which `to_netcdf` can store. Needs the `io` extra.
+
+        If the problem has `fields`, a field "T" is there on its grid as `T`, `T_spread` and
+        `T_ensemble`, in place of `mean`, `spread` and `ensemble`.
+        """
+        variables: dict[str, Any] = {}
+        if self._fields is None:
+            variables["mean"] = ("time", "state"), self.mean
+            variables["spread"] = ("time", "state"), self.spread
+            variables["ensemble"] = ("member", "state"), self.ensemble
+        variables["condition_number"] = "time", self.condition_numbers
+        coords: dict[str, Any] = {"time": self.times}
         for item in fields(Innovations):
             variables[f"innovation_{item.name}"] = "time", getattr(self.innovations, item.name)
+            if groups := self.innovations_by_name:
+                table = np.column_stack([getattr(group, item.name) for group in groups.values()])
+                variables[f"innovation_{item.name}_by_name"] = ("time", "observation"), table
+                coords["observation"] = list(groups)
         for item in fields(Iteration) if self.history else ():
             column = [getattr(record, item.name) for record in self.history]
             variables[f"history_{item.name}"] = "record", column
@@ -109,6 +127,18 @@ class Result:
             **{k: v for k in ("cost", "tau", "noise") if (v := getattr(self, k)) is not None},
         }
         dataset: xarray.Dataset = _extras.require("xarray", "io").Dataset(
-            variables, coords={"time": self.times}, attrs=attributes
+            variables, coords, attributes
         )
-        return dataset
+        if self._fields is None:
+            return dataset
+        gridded = self._fields._dataset(
+            {
+                "": ("time", self.mean),
+                "_spread": ("time", self.spread),
+                "_ensemble": ("member", self.ensemble),
+            }
+        )
+        ours = {*dataset.variables, *dataset.dims, "member"}
+        if taken := ours & {*gridded.variables, *gridded.sizes.keys() - {"time", "member"}}:
+            raise name_taken(taken.pop())
+        return gridded.assign_coords(dataset.coords).assign(dataset).assign_attrs(attributes)
