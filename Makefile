@@ -9,7 +9,7 @@ PREFIX ?= $(HOME)/.local
 LIBRARY_BUILD ?= build/library
 PYTHON_SOURCES := src tests benchmarks examples .ci
 
-.PHONY: help demo test test-slow bench bench-out-of-core peers lint format wheel develop library library-toolchain clean toolchain
+.PHONY: help demo test test-slow real-models bench bench-out-of-core peers lint format wheel develop library library-toolchain clean toolchain
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-10s %s\n", $$1, $$2 }' Makefile
@@ -20,8 +20,14 @@ demo: develop ## Run 4D-Var on Lorenz-96
 test: develop .venv/group-test ## Run the tests and the documentation's examples (ARGS=pytest options)
 	$(BIN)/pytest -m "not slow" $(ARGS)
 
-test-slow: develop .venv/group-test ## Run the long statistical tests
+test-slow: develop .venv/group-test .venv/group-examples ## Run the long tests
 	$(BIN)/pytest -m slow $(ARGS)
+
+real-models: develop .venv/group-examples ## Run the ocean and SPEEDY at full size, into build/
+	@mkdir -p build
+	$(BIN)/python examples/ocean_eddies.py --output build/ocean_eddies.png
+	$(BIN)/python examples/speedy_radiosondes.py --output build/speedy_radiosondes.png
+	$(BIN)/pyda reproduce nino-speedy --output build/nino-speedy --overwrite
 
 bench: develop .venv/group-bench ## Time each kernel beside its baseline (ONLY=text picks rows)
 	$(BIN)/python -m benchmarks "$(ONLY)"

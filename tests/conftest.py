@@ -26,3 +26,11 @@ def data_dir() -> Path:
             pytest.fail(reason)
         pytest.skip(reason)
     return folder
+
+
+@pytest.fixture
+def spin_ups(tmp_path_factory, monkeypatch) -> Path:
+    """The folder for spun-up states, which the tests share, in place of the user's own."""
+    folder = tmp_path_factory.getbasetemp() / "spin-ups"
+    monkeypatch.setenv("PYDA_CACHE", str(folder))
+    return folder

@@ -4,11 +4,14 @@ import os
 import runpy
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib import image
 from numpy.testing import assert_allclose
 from scipy.integrate import odeint
 from scipy.linalg import expm
@@ -107,3 +110,53 @@ def test_sea_temperature_is_the_local_kalman_update():
         assert_allclose(estimate[row, column], expected, atol=1e-3, equal_nan=False)
     assert np.array_equal(np.isnan(estimate), np.isnan(truth))
     assert rms(estimate - truth) < rms(past.mean("time") - truth) / 3
+
+
+@pytest.fixture
+def run_quick(spin_ups, tmp_path, monkeypatch):
+    """Runs the small form of an example on another package's model, and checks its figure."""
+    import jax
+
+    def run(name):
+        monkeypatch.setattr(sys, "argv", [name, "--quick", "--output", str(tmp_path / "map.png")])
+        example = runpy.run_path(str(EXAMPLES / name))
+        assert image.imread(tmp_path / "map.png").std() > 0.05
+        return example["case"], example["result"]
+
+    double = jax.config.jax_enable_x64
+    yield run
+    jax.config.update("jax_enable_x64", double)
+    plt.close("all")
+
+
+@pytest.mark.slow
+def test_ocean_eddies_reaches_a_minimum_that_fits_the_statistics(run_quick):
+    case, result = run_quick("ocean_eddies.py")
+    count = result.innovations_by_name["altimeter"].used.sum()
+    assert result.status == "converged"
+    assert abs(2 * result.cost - count) < 4 * np.sqrt(2 * count)  # 2J is χ² with that many degrees
+    before, after = (case.field_errors(run, "upper").mean() for run in (case.free_run, result))
+    assert after < before / 2
+
+    # The step is pyqg-jax's own: its run from the same start gives the same stream function.
+    import jax
+    import pyqg_jax as qg
+
+    core = qg.qg_model.QGModel(nx=16, L=250e3, precision=qg.state.Precision.DOUBLE)
+    stepped = qg.steppers.SteppedModel(core, qg.steppers.AB3Stepper(dt=7200.0))
+    states, step = [stepped.create_initial_state(jax.random.key(1))], jax.jit(stepped.step_model)
+    for _ in range(12):
+        states.append(step(states[-1]))
+    first, last = (core.get_full_state(states[k].state).p.ravel() * 1e-2 / 9.81 for k in (0, -1))
+    assert rms(case.problem.model(first, 0, 1) - last) < 1e-9 * rms(last - first)
+
+
+@pytest.mark.slow
+def test_speedy_radiosondes_corrects_every_observed_field_in_single_precision(run_quick):
+    case, result = run_quick("speedy_radiosondes.py")
+    start = case.problem.start
+    assert case.problem.model(case.truth[:1], start, start + 6).dtype == np.float32
+    assert list(result.innovations_by_name) == ["u", "v", "T", "ps"]
+    for name, seen in result.innovations_by_name.items():
+        assert 0.6 < seen.chi2[1] < 1.6
+        assert case.field_errors(result, name)[-1] < case.field_errors(case.free_run, name)[-1]

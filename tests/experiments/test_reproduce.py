@@ -1,4 +1,5 @@
 import csv
+import sys
 
 import pytest
 from matplotlib import image
@@ -17,16 +18,26 @@ CLAIMS = {
     ),
     "liu-cycling": lambda t: float(t["En4DVar"]["h (m)"]) < float(t["no assimilation"]["h (m)"]),
     "nino": lambda t: float(t["TR4DEnKF"]["u"]) < float(t["POD4DEnKF"]["u"]),
+    "nino-speedy": lambda t: float(t["TR4DEnKF"]["misfit"]) < float(t["POD4DEnKF"]["misfit"]),
     "scores": lambda t: all(float(row["pyda"]) < 2 * float(row["published"]) for row in t.values()),
 }
 
 
-@pytest.mark.parametrize("name", EXPERIMENTS)
+@pytest.mark.usefixtures("spin_ups")
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * ("speedy" in n)) for n in EXPERIMENTS]
+)
 def test_each_quick_form_writes_a_table_that_shows_its_claim_and_a_figure(name, tmp_path):
     assert main(["reproduce", name, "--quick", "--output", str(tmp_path)]) == 0
     with (tmp_path / "table.csv").open(encoding="utf-8") as file:
         assert CLAIMS[name]({next(iter(row.values())): row for row in csv.DictReader(file)})
     assert image.imread(tmp_path / "figure.png").std() > 0.05
+
+
+def test_without_jcm_the_message_says_how_to_install_it(tmp_path, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "jcm", None)
+    assert main(["reproduce", "nino-speedy", "--output", str(tmp_path)]) == 1
+    assert "pip install --group examples" in capsys.readouterr().err
 
 
 def test_an_earlier_result_is_kept_unless_overwriting_is_asked_for(tmp_path, capsys):

@@ -13,5 +13,6 @@ EXPERIMENTS: dict[str, Callable[[bool], Report]] = {
     "liu-single": liu.single_observation,
     "liu-cycling": liu.cycling,
     "nino": nino.tables,
+    "nino-speedy": nino.on_speedy,
     "scores": scores.published,
 }
