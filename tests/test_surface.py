@@ -14,6 +14,8 @@ import surface
 
 STORED = Path(__file__).parent / "stored"
 RELEASED = json.loads((STORED / "surface-1.json").read_text(encoding="utf-8"))
+# Defaults that have changed on purpose. Without `tau`, a smooth model still gets the old value.
+NEW_DEFAULTS = {"pyda.EnKS4DVar": {"tau": "None"}, "pyda.Local4DVar": {"tau": "None"}}
 
 
 def assert_accepts(now, then):
@@ -45,6 +47,8 @@ def test_an_export_keeps_its_arguments_and_attributes(path):
     module, _, name = path.rpartition(".")
     assert name in import_module(module).__all__
     now, then = surface.describe(getattr(import_module(module), name)), RELEASED["exports"][path]
+    for argument in then.get("arguments") or ():
+        argument[2] = NEW_DEFAULTS.get(path, {}).get(argument[0], argument[2])
     assert_accepts(now.get("arguments"), then.get("arguments"))
     for attribute, arguments in then.get("attributes", {}).items():
         assert_accepts(now["attributes"][attribute], arguments)
