@@ -291,10 +291,12 @@ def measure(line: Line, *, whole_ladder: bool = False) -> Noise:
     if not line.beyond_rounding(noise).any():
         return smooth
     forward, central = (_best_step(line.errors(noise, central=kind)) for kind in (False, True))
-    at_closest = typical(ratio(noise, line.response), n)
+    # Of a large state, entries that the prior holds fixed have no spread to judge their noise by.
+    judged = (line.unit > 0) | (n <= SMALL)
+    at_closest = typical(ratio(noise, line.response)[judged], n)
     if rung := int(np.searchsorted(LADDER, forward)):  # add the switches that such a step crosses
         noise = np.maximum(noise, line.samples[rung].scatter)
-    relative = typical(ratio(noise, line.response), n)
+    relative = typical(ratio(noise, line.response)[judged], n)
     return Noise(
         relative=relative,
         forward=forward,
