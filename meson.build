@@ -24,13 +24,14 @@ modules = {
   'search': ['nearest', 'neighbours', 'tree'],
   'analysis': ['inverse_root', 'pod', 'tall'],
   'local': ['legendre', 'local_problem'],
-  'jacobian': ['jacobian', 'prefix_fit', 'regression'],
+  'jacobian': ['jacobian', 'patch_blocks', 'patch_cells', 'patch_fit', 'patch_weights',
+    'prefix_fit', 'regression'],
   'spectral': ['fourier', 'harmonic_batches', 'harmonic_plan', 'harmonic_rings', 'harmonic_series',
     'harmonic_sums', 'harmonic_sweeps', 'harmonics'],
   'models': ['lorenz63', 'lorenz63_linear', 'lorenz96', 'lorenz96_linear', 'lorenz96_stages',
     'shallow_tendency', 'shallow_water', 'wave_propagator'],
-  'python': ['harmonics_api', 'lorenz_api', 'neighbours_api', 'pod_api', 'regression_api',
-    'shallow_water_api'],
+  'python': ['harmonics_api', 'lorenz_api', 'neighbours_api', 'patches_api', 'pod_api',
+    'regression_api', 'shallow_water_api'],
 }
 # These come in float32 too.
 twinned = {

@@ -98,3 +98,22 @@ def letkf(ensemble, predicted, values, variances, weights):
         pull = sigma / (1 + sigma**2) * (vt @ (innovation[near] * np.sqrt(row[near])))
         analysis[:, i] += (u * ((1 + sigma**2) ** -0.5 - 1) + pull) @ (u.T @ x[:, i])
     return analysis
+
+
+def patch_gather(members, cell_of_entry, weights, vectors):
+    return np.einsum("kp,rp,ip->kri", weights[:, cell_of_entry], vectors, members, optimize=True)
+
+
+def patch_blend(members, cell_of_entry, weights, coefficients):
+    spread = weights[:, cell_of_entry]
+    return np.einsum("kp,kri,ip->rp", spread, coefficients, members, optimize=True)
+
+
+def patch_inverses(members, cell_of_entry, weights, entry_weights, ridge):
+    count = len(members)
+    inverses = np.zeros((len(weights), count, count))
+    for inverse, row in zip(inverses, weights, strict=True):
+        gram = members * row[cell_of_entry] * entry_weights @ members.T
+        if gram.any():
+            inverse[...] = np.linalg.inv(gram + ridge * np.trace(gram) / count * np.eye(count))
+    return inverses
