@@ -76,7 +76,7 @@ class Weights:
     def __init__(self, weights: "csr_array") -> None:
         from scipy.sparse import csr_array
 
-        self._matrix = csr_array(weights, dtype=np.float64, copy=True)
+        self._matrix = csr_array(weights).astype(np.float64)
         self._matrix.check_format()
         self._matrix.sum_duplicates()
         self._matrix.eliminate_zeros()
@@ -317,7 +317,7 @@ def _aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[A
 
 
 def _parts(rows: int, weights: Weights, width: int) -> list[tuple[slice, Array, Array]]:
-    """Cut the rows into parts, each with work arrays at the cells and the nodes, which they share."""
+    """Cut the rows into parts, which share their work arrays at the cells and at the nodes."""
     (nodes, cells), most = weights.shape, min(rows, _ROWS_AT_ONCE)
     work = _aligned((most * (cells + nodes), width))
     at_cells = work[: most * cells].reshape(most, cells, width)
