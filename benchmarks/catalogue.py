@@ -9,6 +9,7 @@ import numpy as np
 import pyda
 from pyda import kernels
 from pyda.experiments._cases import alternate_halves
+from pyda.kernels._local._patches import Cells, Fit, Members, PatchMap, Weights
 from pyda.kernels._local._regression import LocalRegression
 from pyda.localization._stencils import nearest_entries
 
@@ -109,6 +110,33 @@ def regression(scale):
     return Work(partial(fit, rows[::-1].copy(), 17), moved=17 * rows.nbytes)
 
 
+def patches(scale):
+    """Return a fit's arguments on a ring: 12 entries in a cell, and a node at every fourth cell."""
+    count = 1000 * scale
+    cells = Cells(np.arange(12 * count) // 12, count)
+    nodes = pyda.Cartesian(np.arange(0, count, 4), period=count)
+    weights = pyda.GaspariCohn(40).weights(nodes, ring(count))
+    return Members(cells, noise(cells.size)), Weights(weights), np.ones(cells.size), 0.01
+
+
+def patch_fit(scale):
+    members, weights, *_ = arguments = patches(scale)
+    nodes = weights.shape[0]
+    flops = MEMBERS**2 * (members.cells.size + nodes * (79 + 2 * MEMBERS / 3))
+    return Work(partial(Fit, *arguments), flops=flops)
+
+
+def patch_map(name, rows, scale):
+    """Apply the map, whose nodes have 79 cells each. Memory bounds one row, and arithmetic many."""
+    members, weights, *_ = arguments = patches(scale)
+    n, nodes = members.cells.size, weights.shape[0]
+    tangent = PatchMap(Fit(*arguments), Members(members.cells, noise(n)[::-1]), weights)
+    call = partial(getattr(tangent, name), noise(n)[:rows])
+    if rows == 1:
+        return Work(call, moved=MEMBERS * (8 * n + 2 * MEMBERS * nodes))
+    return Work(call, flops=2 * rows * MEMBERS * (2 * n + nodes * (2 * 79 + MEMBERS)))
+
+
 def transform_flops(truncation, nlat):
     """Return the Legendre sums and the FFTs of one field's transform."""
     return nlat * ((truncation + 1) * (truncation + 2) + 5 * nlat * np.log2(2 * nlat))
@@ -145,6 +173,10 @@ KERNELS: dict[str, Callable[[int], Work]] = {
     "neighbours": neighbours,
     "pod": pod,
     "regression": regression,
+    "patch fit": patch_fit,
+    "patch tangent": partial(patch_map, "forward", 1),
+    "patch adjoint": partial(patch_map, "backward", 1),
+    "patch tangent, 40 rows": partial(patch_map, "forward", MEMBERS),
     "harmonics": harmonics,
     "shallow water": shallow_water,
 }

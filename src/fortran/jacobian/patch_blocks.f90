@@ -3,6 +3,9 @@
 !> Columns are padded to a multiple of `tile`. They are stored in float32, and all arithmetic is in
 !> float64. Vectors go four at a time on a float64 copy of the block, and the rest one at a time on
 !> the block itself. Both ways add the same terms in the same order.
+!>
+!> gfortran keeps sums in registers only if it sees that a loop runs at least once, and if they are
+!> not plainly copied: hence `max` in the bounds, and the additions of zero.
 module pyda_patch_blocks
     use pyda_base, only: dp, long, sp
     use pyda_tiles, only: tile
@@ -32,7 +35,7 @@ contains
         wide = real(x, dp)
     end subroutine widen
 
-    !> sums(:width, r) = x a(:, r), added to what is there if `add`.
+    !> sums(:width, r) = x a(:, r), added to what is there if `add`. Its columns are a stride apart.
     pure subroutine add_columns(width, m, rows, x, wide, a, add, stride, sums)
         integer, intent(in) :: width, m, rows
         real(sp), intent(in) :: x(width, m)
@@ -55,7 +58,7 @@ contains
         end do
     end subroutine add_columns
 
-    !> Four combinations of chosen columns of x. They go to the places in `sums` after `skips`.
+    !> Put four combinations of chosen columns of x in `sums`, after `skips`, or `add` them there.
     pure subroutine combine(width, m, length, x, chosen, stride, a, add, skips, room, sums)
         integer, intent(in) :: width, m
         integer, intent(in) :: chosen(m)  !! counted from 0
@@ -65,51 +68,60 @@ contains
         logical, intent(in) :: add
         real(dp), intent(inout) :: sums(room)
 
-        real(dp) :: s(lanes, group), t(lanes, group)
+        real(dp) :: s(lanes, group)
         integer(long) :: at
         integer :: i, j, r, l
 
+        if (m < 1) then
+            do r = 1, group
+                if (.not. add) sums(skips(r) + 1:skips(r) + width) = 0
+            end do
+            return
+        end if
         do i = 0, width - 2 * lanes, 2 * lanes
-            s = 0
-            t = 0
-            if (add) then
-                !GCC$ unroll 4
-                do r = 1, group
-                    s(:, r) = sums(skips(r) + i + 1:skips(r) + i + lanes)
-                    t(:, r) = sums(skips(r) + i + lanes + 1:skips(r) + i + 2 * lanes)
-                end do
-            end if
-            !GCC$ unroll 1
-            do j = 1, m
-                at = int(chosen(j), long) * width + i
+            block
+                real(dp) :: s(lanes, group), t(lanes, group)
+
                 !GCC$ unroll 4
                 do r = 1, group
                     !$omp simd
                     do l = 1, lanes
-                        s(l, r) = s(l, r) + a((r - 1) * stride + j) * x(at + l)
-                        t(l, r) = t(l, r) + a((r - 1) * stride + j) * x(at + lanes + l)
+                        s(l, r) = merge(sums(skips(r) + i + l), 0.0_dp, add)
+                        t(l, r) = merge(sums(skips(r) + i + lanes + l), 0.0_dp, add)
                     end do
                 end do
-            end do
-            !GCC$ unroll 4
-            do r = 1, group
-                !$omp simd
-                do l = 1, lanes
-                    sums(skips(r) + i + l) = s(l, r)
-                    sums(skips(r) + i + lanes + l) = t(l, r)
+                !GCC$ unroll 1
+                do j = 1, m
+                    at = int(chosen(j), long) * width + i
+                    !GCC$ unroll 4
+                    do r = 1, group
+                        !$omp simd
+                        do l = 1, lanes
+                            s(l, r) = s(l, r) + a((r - 1) * stride + j) * x(at + l)
+                            t(l, r) = t(l, r) + a((r - 1) * stride + j) * x(at + lanes + l)
+                        end do
+                    end do
                 end do
-            end do
+                !GCC$ unroll 4
+                do r = 1, group
+                    !$omp simd
+                    do l = 1, lanes
+                        sums(skips(r) + i + l) = 0 + s(l, r)
+                        sums(skips(r) + i + lanes + l) = 0 + t(l, r)
+                    end do
+                end do
+            end block
         end do
         if (mod(width, 2 * lanes) == 0) return
 
         i = width - lanes
-        s = 0
-        if (add) then
-            !GCC$ unroll 4
-            do r = 1, group
-                s(:, r) = sums(skips(r) + i + 1:skips(r) + i + lanes)
+        !GCC$ unroll 4
+        do r = 1, group
+            !$omp simd
+            do l = 1, lanes
+                s(l, r) = merge(sums(skips(r) + i + l), 0.0_dp, add)
             end do
-        end if
+        end do
         !GCC$ unroll 1
         do j = 1, m
             at = int(chosen(j), long) * width + i
@@ -125,7 +137,7 @@ contains
         do r = 1, group
             !$omp simd
             do l = 1, lanes
-                sums(skips(r) + i + l) = s(l, r)
+                sums(skips(r) + i + l) = 0 + s(l, r)
             end do
         end do
     end subroutine combine
@@ -201,7 +213,7 @@ contains
         do j = 0, m - 1, together
             s = 0
             !GCC$ unroll 1
-            do i = 0, width - 1, tile
+            do i = 0, max(width - 1, 0), tile
                 !GCC$ unroll 4
                 do k = 1, together
                     !GCC$ unroll 4
@@ -220,7 +232,7 @@ contains
                 do k = 1, together
                     !$omp simd
                     do l = 1, tile
-                        shares(l, j + k, r) = s(l, k, r)
+                        shares(l, j + k, r) = 0 + s(l, k, r)
                     end do
                 end do
             end do
@@ -240,7 +252,7 @@ contains
         do j = 0, m - 1, 4
             s = 0
             !GCC$ unroll 1
-            do i = 0, width - 1, tile
+            do i = 0, max(width - 1, 0), tile
                 !GCC$ unroll 4
                 do k = 1, 4
                     !$omp simd
@@ -251,9 +263,9 @@ contains
             end do
             !GCC$ unroll 4
             do k = 1, 4
-                !$omp simd
+                !$omp simd simdlen(4)
                 do l = 1, tile
-                    shares(l, j + k) = s(l, k)
+                    shares(l, j + k) = 0 + s(l, k)
                 end do
             end do
         end do
@@ -268,9 +280,8 @@ contains
         real(dp) :: halves(4 * tile), quarters(2 * tile)
         integer :: j, l
 
-        do j = m, (m + tile - 1) / tile * tile - 1
-            shares(tile * j + 1:tile * j + tile) = 0
-        end do
+        j = (m + tile - 1) / tile * tile
+        if (j > m) shares(tile * m + 1:tile * j) = 0
         do j = 0, m - 1, tile
             !$omp simd
             do l = 1, 4 * tile
