@@ -223,6 +223,9 @@ def _cycle(
     done = sum(len(window) - 1 for window in windows[: at.windows]) + bool(at.windows)
     for window in windows[at.windows :]:
         prior, usage.intervals, usage.last_batch = first_prior, 0, 0
+        if budget := getattr(method, "max_runs", None):
+            share = (budget - at.runs) / (len(windows) - at.windows)
+            usage.limit = math.floor(share * (len(window) - 1) + 1e-9)
         if at.mean is not None and at.ensemble is not None:
             prior = method._next_prior(first_prior, at.mean, at.ensemble)
         estimate = _solve_with_survivors(method, window, prior, at.rng)

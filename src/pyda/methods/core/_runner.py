@@ -1,5 +1,6 @@
 """Every run of the model goes through here, to be checked and counted."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,12 +11,17 @@ from pyda._base._calls import ModelError, call_on_batch, require_finite
 from pyda._base._types import Array
 
 
+class OutOfRunsError(Exception):
+    """A batch was refused, since it would pass the window's share of `max_runs`."""
+
+
 @dataclass
 class Usage:
     """The model's work so far, over all the windows."""
 
     intervals: int = 0  # summed over the states that were run
     last_batch: int = 0  # the number of states in the latest forecast
+    limit: float = math.inf  # which `intervals` may not pass
 
 
 @dataclass
@@ -27,6 +33,11 @@ class Runner:
     derivatives: Any = None  # what may have a `tangent` and an `adjoint`
     on_forecast: Callable[[float], None] | None = None
     usage: Usage = field(default_factory=Usage)
+
+    @property
+    def runs_left(self) -> float:
+        """The runs of one state over these times that may still be made; inf without a budget."""
+        return (self.usage.limit - self.usage.intervals) / max(len(self.times) - 1, 1)
 
     def forecast(self, i: int, states: Array) -> Array:
         """Return `states`, (rows, n), moved over interval i. Raise ModelError if any row fails."""
@@ -49,7 +60,7 @@ class Runner:
     def linear(self, name: str, i: int, state: Array, rows: Array) -> Array:
         """Return the model's `tangent` or `adjoint` over interval i, about `state`, of each row."""
         span, function = (self.times[i - 1], self.times[i]), getattr(self.derivatives, name)
-        self.usage.intervals += len(rows)
+        self._spend(len(rows))
         result = call_on_batch(
             lambda batch: function(state.copy(), batch, *span),
             rows,
@@ -63,7 +74,7 @@ class Runner:
     def advance(self, i: int, states: Array) -> Array:
         """Return `states` moved over interval i, finite or not."""
         span = self.times[i - 1], self.times[i]
-        self.usage.intervals += len(states)
+        self._spend(len(states))
         self.usage.last_batch = len(states)
         states = call_on_batch(
             lambda batch: self.function(batch, *span),
@@ -76,3 +87,9 @@ class Runner:
         if self.on_forecast:
             self.on_forecast(span[1])
         return states
+
+    def _spend(self, rows: int) -> None:
+        """Count a batch over one interval, or refuse it."""
+        if self.usage.intervals + rows > self.usage.limit:
+            raise OutOfRunsError
+        self.usage.intervals += rows

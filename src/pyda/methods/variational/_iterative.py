@@ -25,6 +25,7 @@ class IterativeMethod(Method):
     inflation: float = 1.0
     window: float | None = None
     max_iterations: int | None = None
+    max_runs: int | None = None
     tolerance: float = 1e-6
 
     def __post_init__(self) -> None:
@@ -34,6 +35,8 @@ class IterativeMethod(Method):
             _checks.positive("window", self.window)
         if self.max_iterations is not None:
             _checks.integer("max_iterations", self.max_iterations, minimum=1)
+        if self.max_runs is not None:
+            _checks.integer("max_runs", self.max_runs, minimum=1)
         _checks.number("tolerance", self.tolerance, minimum=0)
 
     def _split(self, window: Window) -> list[Window]:
