@@ -223,12 +223,11 @@ def _cycle(
     done = sum(len(window) - 1 for window in windows[: at.windows]) + bool(at.windows)
     for window in windows[at.windows :]:
         prior, usage.intervals, usage.last_batch = first_prior, 0, 0
-        if budget := getattr(method, "max_runs", None):
-            share = (budget - at.runs) / (len(windows) - at.windows)
-            usage.limit = math.floor(share * (len(window) - 1) + 1e-9)
         if at.mean is not None and at.ensemble is not None:
             prior = method._next_prior(first_prior, at.mean, at.ensemble)
-        estimate = _solve_with_survivors(method, window, prior, at.rng)
+        budget = getattr(method, "_budgeted", None)
+        with budget(windows, at.windows, prior, at.runs) if budget else contextlib.nullcontext():
+            estimate = _solve_with_survivors(method, window, prior, at.rng)
 
         new = slice(bool(at.windows), None)  # where two windows meet belongs to the earlier
         ensembles: list[Array | None] = []

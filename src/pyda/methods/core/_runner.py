@@ -1,7 +1,8 @@
 """Every run of the model goes through here, to be checked and counted."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +16,17 @@ class OutOfRunsError(Exception):
     """A batch was refused, since it would pass the window's share of `max_runs`."""
 
 
+@contextmanager
+def undone_if_refused(owner: object) -> Iterator[None]:
+    """Give `owner` its old attributes back if the runs give out within the block."""
+    before = dict(vars(owner))
+    try:
+        yield
+    except OutOfRunsError:
+        vars(owner).update(before)
+        raise
+
+
 @dataclass
 class Usage:
     """The model's work so far, over all the windows."""
@@ -22,6 +34,7 @@ class Usage:
     intervals: int = 0  # summed over the states that were run
     last_batch: int = 0  # the number of states in the latest forecast
     limit: float = math.inf  # which `intervals` may not pass
+    cut_short: bool = False  # whether the limit has changed the window's answer
 
 
 @dataclass
@@ -37,7 +50,32 @@ class Runner:
     @property
     def runs_left(self) -> float:
         """The runs of one state over these times that may still be made; inf without a budget."""
-        return (self.usage.limit - self.usage.intervals) / max(len(self.times) - 1, 1)
+        return (self.usage.limit - self.usage.intervals) / self._length
+
+    @property
+    def runs_made(self) -> float:
+        """The work so far, in runs of one state over these times."""
+        return self.usage.intervals / self._length
+
+    @property
+    def _length(self) -> int:
+        return max(len(self.times) - 1, 1)
+
+    def require(self, runs: float) -> None:
+        """Refuse work that takes this many runs before it starts, if they are not left."""
+        if runs > self.runs_left + 1e-9:
+            raise OutOfRunsError
+
+    @contextmanager
+    def keeping_back(self, runs: float) -> Iterator[None]:
+        """Let the block spend all but this many of the runs that are left."""
+        limit = self.usage.limit
+        if math.isfinite(limit):
+            self.usage.limit -= math.ceil(runs * self._length - 1e-9)
+        try:
+            yield
+        finally:
+            self.usage.limit = limit
 
     def forecast(self, i: int, states: Array) -> Array:
         """Return `states`, (rows, n), moved over interval i. Raise ModelError if any row fails."""

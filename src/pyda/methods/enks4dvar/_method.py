@@ -55,6 +55,10 @@ class EnKS4DVar(IterativeMethod):
     max_iterations : int, optional
         For each window, the first pass included. The default is 50, and more under a fixed
         damping, whose steps are shorter.
+    max_runs : int, optional
+        A budget that `model_runs` never passes. Each window gets what is left, over the number of
+        windows that are left. One that runs out gives its best iterate and a posterior, with the
+        status ``max_iterations``. Too few runs for one iteration raise ValueError.
     tolerance : float, default 1e-6
         Converged once an undamped step would lower J by less than this for each observed value.
     inflation : float, default 1
@@ -131,10 +135,12 @@ class EnKS4DVar(IterativeMethod):
         )
         solver = self._solver(cost, span, differences, first.spread if first else None, draw, rng)
         by_default = self.first_pass and self.damping is None
-        if isinstance(solver, StrongSolver) and by_default and span.rank == span.mean.size:
-            search.descend_or_restart(solver, solver.quasi_static)
-        else:
-            search.descend(solver, self._rule())
+        solver.least_runs, solver.trial_runs, kept = self._runs(window, len(ensemble), span.rank)
+        with window.model.keeping_back(kept):
+            if isinstance(solver, StrongSolver) and by_default and span.rank == span.mean.size:
+                search.descend_or_restart(solver, solver.quasi_static)
+            else:
+                search.descend(solver, self._rule())
 
         departures = first.departures if first else cost.departures(start, search.point)
         caution = "" if localizer else span.limits()
@@ -172,6 +178,24 @@ class EnKS4DVar(IterativeMethod):
     def _memory_needs(self, window: Window, prior: Prior) -> dict[str, int]:
         states = (max(map(len, self._split(window))) - 1) * self._members(prior)
         return super()._memory_needs(window, prior) | {"give a shorter window": states}
+
+    def _runs(self, window: Window, members: int, rank: int) -> tuple[int, int, int]:
+        """Return the runs of a linearisation, of a trial and of the posterior, as `_solver` has."""
+        trial = 3 if window.weak else 1
+        if self._localized:
+            return members + 3 + window.weak, trial, 0
+        if self.sampled:  # the posterior needs a pass without damping
+            return members + 1, 1, members + 1 if self.damping else 0
+        return (min(members, window.space.size) if window.weak else rank) + 1, trial, 0
+
+    def _least_runs(self, window: Window, prior: Prior, noise: float) -> float:
+        members = self._members(prior)
+        if self.first_pass:
+            return members + 1
+        rank = prior.cov.rank if isinstance(prior, Gaussian) else members
+        return (
+            1 + noise + sum(self._runs(window, members, min(rank, members - 1, window.space.size)))
+        )
 
     def _iterations(self) -> int:
         # A fixed γ shortens each step by up to 1 + γ.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 from numpy.random import Generator
@@ -13,12 +14,13 @@ from pyda._base._calls import ModelError
 from pyda._base._status import Iteration, Status
 from pyda._base._types import Array
 from pyda.methods.core._method import Estimate, Verdict, combine
+from pyda.methods.core._runner import OutOfRunsError
 from pyda.methods.core._splitting import between, by_length
 from pyda.methods.core._window import Window
 from pyda.methods.ensemble._sampling import random_rotation
 from pyda.methods.ensemble4d._method import StrongMethod, with_true_cost
 from pyda.methods.variational._cost import Cost
-from pyda.methods.variational._search import judged
+from pyda.methods.variational._search import PLANNED_ITERATIONS, judged
 from pyda.methods.variational._snapshots import Snapshots, posterior_of
 from pyda.optimize import _messages
 from pyda.problem import Prior
@@ -36,7 +38,7 @@ class IEnKS(StrongMethod):
 
     Parameters
     ----------
-    members, window, inflation
+    members, window, inflation, max_runs
         As for `EnKS4DVar`.
     shift : float, optional
         Slide the window by this much model time. Each value is assimilated once, when the window
@@ -60,6 +62,8 @@ class IEnKS(StrongMethod):
     rotate: bool = False
     tolerance: float = 1e-4
 
+    _passes: ClassVar[int] = PLANNED_ITERATIONS
+
     def __post_init__(self) -> None:
         super().__post_init__()
         _checks.flag("rotate", self.rotate)
@@ -69,25 +73,41 @@ class IEnKS(StrongMethod):
     def _split(self, window: Window) -> list[Window]:
         return [window] if self.shift else super()._split(window)
 
+    def _slides(self, window: Window) -> list[tuple[int, int]]:
+        """Return the indices of the first and the last time of each sliding window."""
+        times, length = np.array(window.times), (self.window or 0) * (1 + 1e-9)
+        ends = np.cumsum([len(part) - 1 for part in by_length(window, self.shift)])
+        starts = np.minimum(np.searchsorted(times, times[ends] + self.shift - length), ends)
+        return list(zip([0, *starts[:-1].tolist()], ends.tolist(), strict=True))
+
+    def _least_runs(self, window: Window, prior: Prior, noise: float) -> float:
+        intervals = len(window) - 1
+        lengths = (
+            [last - first for first, last in self._slides(window)] if self.shift else [intervals]
+        )
+        return (2 * self._members(prior) / intervals + noise / lengths[0]) * sum(lengths)
+
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         if not self.shift or len(window) == 1:
             return super()._solve(window, prior, rng)
-        times, length = np.array(window.times), (self.window or 0) * (1 + 1e-9)
+        slides, usage = self._slides(window), window.model.usage
+        later = sum(last - first for first, last in slides)  # the intervals still to be fitted
         mean = spread = np.empty(0)
         departures: list[Departure | None] = [None] * len(window)
-        verdicts, first, done = [], 0, 0
-        for last in np.cumsum([len(part) - 1 for part in by_length(window, self.shift)]).tolist():
+        verdicts, done = [], 0
+        for (first, last), (start, _) in zip(slides, [*slides[1:], slides[-1]], strict=True):
             part, old = between(window, first, last), done - first + 1 if done else 0
             part.batches[:old] = [None] * old  # assimilated already
             part.context = replace(window.context, keep_ensembles=True)
-            estimate = super()._solve(part, prior, rng)
+            later, usage.cut_short = later - (last - first), False
+            with part.model.keeping_back(part.model.runs_left * later / (later + last - first)):
+                estimate = super()._solve(part, prior, rng)
             if not done:
                 mean, spread = np.empty((2, len(window), estimate.mean.shape[1]))
             mean[first : last + 1], spread[first : last + 1] = estimate.mean, estimate.spread
             departures[first + old : last + 1] = estimate.departures[old:]
             verdicts.append(estimate.verdict)
-            start = min(int(np.searchsorted(times, times[last] + self.shift - length)), last)
-            prior, first, done = np.asarray(estimate.ensembles[start - first]), start, last
+            prior, done = np.asarray(estimate.ensembles[start - first]), last
         verdict = combine(verdicts, "windows")
         return Estimate(
             mean=mean,
@@ -98,8 +118,9 @@ class IEnKS(StrongMethod):
         )
 
     def _fit(self, window: Window, prior: Prior, ensemble: Array, rng: Generator) -> Estimate:
+        before = window.model.runs_made
         first = Snapshots.of(window, ensemble)
-        last, weights, verdict = self._iterate(first)
+        last, weights, verdict = self._iterate(first, window.model.runs_made - before)
         states = last.states
         if self.rotate:
             random_rotation(len(ensemble), rng).apply(states, out=states)
@@ -123,11 +144,12 @@ class IEnKS(StrongMethod):
         )
         return with_true_cost(estimate, prior, final.residual)
 
-    def _iterate(self, snapshots: Snapshots) -> tuple[Snapshots, Array, Verdict]:
+    def _iterate(self, snapshots: Snapshots, runs: float) -> tuple[Snapshots, Array, Verdict]:
         """Return the posterior ensemble's run, its mean's weights, and how the iterations went.
 
         J depends on the ensemble's spread here, so two iterates' costs cannot be compared and the
         shared loop's acceptance test does not apply. Steps are halved once they stop shrinking.
+        Each takes this many `runs`.
         """
         window, count = snapshots.window, snapshots.root_count
         mean = snapshots.states[0].mean(axis=0)
@@ -148,18 +170,24 @@ class IEnKS(StrongMethod):
             remaining = float(step @ step + image @ image) / 2
             fraction, previous = fraction / 2 if remaining > previous else fraction, remaining
 
-            for trials in range(1, _MOST_HALVINGS + 1):
-                trial = weights + fraction * step
-                try:
-                    with np.errstate(all="ignore"):
-                        snapshots = Snapshots.of(
-                            window, mean + (shrink + trial / count) @ anomalies
-                        )
-                    break
-                except ModelError:
-                    if trials == _MOST_HALVINGS:
-                        raise
-                    fraction /= 2
+            try:
+                for trials in range(1, _MOST_HALVINGS + 1):
+                    window.model.require(runs)
+                    trial = weights + fraction * step
+                    try:
+                        with np.errstate(all="ignore"):
+                            members = mean + (shrink + trial / count) @ anomalies
+                            snapshots = Snapshots.of(window, members)
+                        break
+                    except ModelError:
+                        if trials == _MOST_HALVINGS:
+                            raise
+                        fraction /= 2
+            except OutOfRunsError:
+                if not history:
+                    raise
+                window.model.usage.cut_short = True
+                break
             weights, (misfit, changes) = trial, snapshots.misfits()
 
             cost = float(weights @ weights + misfit @ misfit) / 2

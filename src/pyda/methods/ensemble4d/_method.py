@@ -1,7 +1,9 @@
 """What the ensemble methods for a perfect model share: the checks, and the way in and out."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from numpy.random import Generator
 
@@ -13,12 +15,15 @@ from pyda.methods.core._window import Window
 from pyda.methods.ensemble._sampling import draw_ensemble
 from pyda.methods.variational._cost import Cost
 from pyda.methods.variational._iterative import IterativeMethod
+from pyda.methods.variational._search import limit_averaging
 from pyda.problem import Gaussian, Prior
 
 
 @dataclass(frozen=True, kw_only=True)
 class StrongMethod(IterativeMethod):
     """An ensemble method whose only unknown is the initial state."""
+
+    _passes: ClassVar[int] = 1  # the runs of the members for which averaging leaves a budget room
 
     def _check(self, window: Window, prior: Prior) -> None:
         super()._check(window, prior)
@@ -36,7 +41,13 @@ class StrongMethod(IterativeMethod):
         )
         if len(window) > 1 and differences.model_noise(1, mean).rough:
             noise.calibrate(lambda: Cost(window, mean).from_initial(mean).residual, window.observed)
+            # Each copy adds √members runs to a pass of the members, and one to each of two runs.
+            each = window.model.runs_left / self._passes - 2 * len(ensemble)
+            limit_averaging(window, each / (math.sqrt(len(ensemble)) + 2))
         return self._fit(window, prior, ensemble, rng)
+
+    def _least_runs(self, window: Window, prior: Prior, noise: float) -> float:
+        return noise + self._members(prior) + 2
 
     def _uncertain(self, ensemble: Array) -> bool:
         """Say whether the prior leaves anything to estimate."""

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from numpy.random import Generator
@@ -16,7 +16,13 @@ from pyda.methods.ensemble._sampling import draw_ensemble
 from pyda.methods.ensemble._subspace import Subspace
 from pyda.methods.ensemble4d._method import StrongMethod, with_true_cost
 from pyda.methods.variational._cost import Cost, Iterate
-from pyda.methods.variational._search import DenseLinearization, Search, Solver
+from pyda.methods.variational._search import (
+    PLANNED_ITERATIONS,
+    DenseLinearization,
+    Search,
+    Solver,
+    model_copies,
+)
 from pyda.methods.variational._snapshots import Snapshots
 from pyda.problem import Prior
 
@@ -76,7 +82,7 @@ class EnKF4D(StrongMethod):
 
     Parameters
     ----------
-    members, window, inflation, tolerance
+    members, window, inflation, tolerance, max_runs
         As for `EnKS4DVar`.
     max_iterations : int, default 1
         Further outer loops run the analysis again, but not the members.
@@ -114,7 +120,7 @@ class POD4DEnKF(EnKF4D):
     ----------
     energy : float, default 1
         The share of the snapshots' variance, the sum of squared singular values, that is kept.
-    members, window, inflation, tolerance, max_iterations
+    members, window, inflation, tolerance, max_iterations, max_runs
         As for `EnKF4D`.
 
     Examples
@@ -148,7 +154,7 @@ class ISM(POD4DEnKF):
     max_iterations : int, default 5
     subproblem : {"exact", "coordinate"}
         Solve (25) exactly, or in part by coordinate search.
-    members, window, inflation, energy
+    members, window, inflation, energy, max_runs
         As for `POD4DEnKF`.
 
     Examples
@@ -162,6 +168,8 @@ class ISM(POD4DEnKF):
 
     subproblem: Literal["exact", "coordinate"] = "exact"
 
+    _passes: ClassVar[int] = PLANNED_ITERATIONS
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.subproblem not in {"exact", "coordinate"}:
@@ -172,18 +180,22 @@ class ISM(POD4DEnKF):
         cost = Cost(window, span.mean, span.whiten)
         search = Search(window, self.max_iterations or PAPER_ITERATIONS, self.tolerance)
         search.begin(first := cost.from_initial(span.mean))
-        variances = None
-        while search.iterations_left:
-            state = search.point.trajectory[0]
-            snapshots = Snapshots.of(window, state + (ensemble - span.mean))
-            variances = variances or snapshots.variances()
-            mixing = _pod_mixing(snapshots, self.energy)
-            misfit, changes = snapshots.misfits()
-            solve = _exact_minimum if self.subproblem == "exact" else _coordinate_search
-            weights = mixing @ solve(mixing.T @ changes, misfit) / snapshots.root_count
-            search.jump(_finite_step(cost, state, weights @ (ensemble - span.mean)))
-            ensemble = draw_ensemble(prior, len(ensemble), rng)
-        search.complete()
+        variances, runs = None, 0.0
+        with search.within_budget():
+            while search.iterations_left:
+                window.model.require(runs)
+                before = window.model.runs_made
+                state = search.point.trajectory[0]
+                snapshots = Snapshots.of(window, state + (ensemble - span.mean))
+                runs = window.model.runs_made - before + model_copies(window)
+                variances = variances or snapshots.variances()
+                mixing = _pod_mixing(snapshots, self.energy)
+                misfit, changes = snapshots.misfits()
+                solve = _exact_minimum if self.subproblem == "exact" else _coordinate_search
+                weights = mixing @ solve(mixing.T @ changes, misfit) / snapshots.root_count
+                search.jump(_finite_step(cost, state, weights @ (ensemble - span.mean)))
+                ensemble = draw_ensemble(prior, len(ensemble), rng)
+            search.complete()
         estimate = search.estimate(
             snapshots.posterior(), cost.departures(first, search.point, variances)
         )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.random import Generator
@@ -16,7 +17,7 @@ from pyda.methods.ensemble._subspace import Subspace
 from pyda.methods.ensemble4d._method import StrongMethod
 from pyda.methods.ensemble4d._reduced import PAPER_ITERATIONS
 from pyda.methods.variational._cost import Cost, Iterate
-from pyda.methods.variational._search import DenseLinearization, Search, Solver
+from pyda.methods.variational._search import PLANNED_ITERATIONS, DenseLinearization, Search, Solver
 from pyda.methods.variational._snapshots import Snapshots
 from pyda.optimize import Step, TrustRegion
 from pyda.problem import Prior
@@ -44,7 +45,7 @@ class TR4DEnKF(StrongMethod):
     shrink, grow : float, default 0.5 and 1.4
         The factors by which it changes.
     max_iterations : int, default 5
-    members, window, inflation, tolerance
+    members, window, inflation, tolerance, max_runs
         As for `EnKS4DVar`.
 
     Examples
@@ -63,6 +64,8 @@ class TR4DEnKF(StrongMethod):
     grow_above: float = 0.75
     shrink: float = 0.5
     grow: float = 1.4
+
+    _passes: ClassVar[int] = PLANNED_ITERATIONS
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -104,7 +107,7 @@ class TR4DEnKF(StrongMethod):
             model.scale = max(model.scale * math.sqrt(shrinkage), smallest)
         if not search.converged:
             search.run_out()
-        posterior = model.snapshots.posterior(widen=1 / model.scale)
+        posterior = model.snapshots.posterior(widen=model.widen)
         return search.estimate(
             posterior, cost.departures(first, search.point, variances), span.limits()
         )
@@ -119,6 +122,7 @@ class _Resampled(Solver):
     def __call__(self, iterate: Iterate) -> DenseLinearization:
         cost, state = self._cost, iterate.trajectory[0]
         self.snapshots = Snapshots.of(cost.window, state + self.scale * self.anomalies)
+        self.widen = 1 / self.scale  # which gives these snapshots the prior's spread
         # A basis of the span: the members' other combinations are zero, but for nonlinearity.
         span = Subspace(self.anomalies)
         changes = (

@@ -15,16 +15,18 @@ from pyda._base._types import Array
 from pyda.methods.core._differences import derivative_error
 from pyda.methods.core._noise import random_direction, ratio
 from pyda.methods.core._window import Window
-from pyda.methods.var4d._method import IncrementalMethod
-from pyda.methods.variational._control import ControlSolver, Line
+from pyda.methods.var4d._method import _SMALL, IncrementalMethod
+from pyda.methods.variational._background import Term
+from pyda.methods.variational._control import FEW_INNER, ControlSolver, Line
 from pyda.methods.variational._cost import Iterate
-from pyda.methods.variational._incremental import Derivatives, Persistence
+from pyda.methods.variational._incremental import Derivatives, Incremental, Persistence
 from pyda.methods.variational._search import Search, Solver
 from pyda.optimize import LevenbergMarquardt
 from pyda.problem import Gaussian, Prior
 
 # Above what single precision leaves, and below what would move the answer.
 _ADJOINT_TOLERANCE, _TANGENT_TOLERANCE = 1e-3, 0.02
+_TEST_RUNS = 5  # the least that those tests take
 _MEMORY = 20
 _DISTRUST = 1e4  # the most by which the recursion is taken to understate the gain
 
@@ -63,7 +65,7 @@ class Var4D(_Static):
         Above 200 entries, the spread comes from this many perturbed solves, and is otherwise NaN.
     max_iterations : int, optional
         The default is 30 outer loops, or 1000 iterations of L-BFGS.
-    window, inflation, tolerance
+    window, inflation, tolerance, max_runs
         As for `EnKS4DVar`.
 
     Examples
@@ -98,6 +100,30 @@ class Var4D(_Static):
     ) -> Derivatives:
         return Derivatives(window, spread)
 
+    def _linear(self, window: Window, term: Term, derivatives: Derivatives) -> Incremental:
+        linear = super()._linear(window, term, derivatives)
+        linear.runner = window.model
+        return linear
+
+    def _linearization_runs(self, window: Window, prior: Prior) -> float:
+        # The gradient; if incremental, also one inner iteration and the step's image.
+        return 4 if self.incremental else 1
+
+    def _posterior_runs(self, window: Window, prior: Prior, left: float) -> float:
+        n, gaussian = window.space.size, isinstance(prior, Gaussian)
+        if not (gaussian or window.weak):  # by_transform
+            return self._members(prior)
+        if n <= _SMALL:  # by_smoother
+            rank = prior.cov.rank if isinstance(prior, Gaussian) else n
+            return max(rank, n) if window.weak else rank
+        if gaussian and not self.members:
+            return 0
+        # by_perturbation takes three runs a member, and two more for each inner iteration.
+        return max((3 + 2 * FEW_INNER) * self._members(prior), left / 2)
+
+    def _least_runs(self, window: Window, prior: Prior, noise: float) -> float:
+        return super()._least_runs(window, prior, _TEST_RUNS * self.check_derivatives)
+
     def _descend(
         self,
         window: Window,
@@ -126,7 +152,7 @@ class FGAT(_Static):
     ----------
     max_iterations : int, default 1
         The number of outer loops.
-    members, window, inflation, tolerance, inner_iterations, inner_tolerance
+    members, window, inflation, tolerance, max_runs, inner_iterations, inner_tolerance
         As for `Var4D`.
 
     Examples
@@ -146,6 +172,12 @@ class FGAT(_Static):
         self, window: Window, prior: Prior, spread: Array, rng: Generator
     ) -> Derivatives:
         return Persistence(window, spread)
+
+    def _linearization_runs(self, window: Window, prior: Prior) -> float:
+        return 0
+
+    def _least_runs(self, window: Window, prior: Prior, noise: float) -> float:
+        return super()._least_runs(window, prior, 0)
 
     def _descend(
         self,
@@ -199,6 +231,7 @@ class QuasiNewtonSolver(Solver):
 
     def __init__(self, inner: ControlSolver) -> None:
         self._inner, self._formulation = inner, inner.formulation
+        self.least_runs = inner.least_runs
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=_MEMORY)
         self._last: tuple[Array, Array] | None = None
 

@@ -54,6 +54,18 @@ class IncrementalMethod(IterativeMethod):
     ) -> Derivatives:
         """Return the source of the window's linear models."""
 
+    def _linearization_runs(self, window: Window, prior: Prior) -> float:
+        """Return the least runs that a linearisation takes; by default, those of differences."""
+        return min(self._members(prior), window.space.size) + 1
+
+    def _posterior_runs(self, window: Window, prior: Prior, left: float) -> float:
+        """Return how many of the runs that are `left` to keep back for the posterior."""
+        return 0
+
+    def _least_runs(self, window: Window, prior: Prior, noise: float) -> float:
+        posterior = self._posterior_runs(window, prior, 0)
+        return 2 + noise + self._linearization_runs(window, prior) + posterior
+
     def _ensemble_localizer(self, window: Window, members: int) -> Placement | None:
         """Return what localizes the covariance of an ensemble prior."""
         return None
@@ -114,6 +126,7 @@ class IncrementalMethod(IterativeMethod):
         linear = self._linear(window, term, derivatives)
         solver = ControlSolver(cost, linear)
         solver.differences = derivatives.differences
+        solver.least_runs = self._linearization_runs(window, prior)
 
         def quasi_static() -> Iterate | None:
             # With a sampled B or a faulty Jacobian, a poor fit has a likelier cause.
@@ -122,7 +135,8 @@ class IncrementalMethod(IterativeMethod):
             return solver.at(self._quasi_static(window, prior, rng))
 
         first = solver.at()
-        search = self._descend(window, solver, quasi_static, first)
+        with window.model.keeping_back(self._posterior_runs(window, prior, window.model.runs_left)):
+            search = self._descend(window, solver, quasi_static, first)
         if derivatives.faulty and search.status.success:
             search.stall("The iterations have settled, but on a faulty linearisation.")
         caution = derivatives.caution(failed=not search.status.success)
@@ -130,7 +144,8 @@ class IncrementalMethod(IterativeMethod):
         localized = isinstance(term, LocalizedCovariance)
         posterior = self._posterior(linear, window, prior, anomalies, rng, localized=localized)
         if not linear.perturbed_fully:
-            caution += " The spread is too large: its solves need more inner_iterations."
+            lacking = "runs" if window.model.usage.cut_short else "inner_iterations"
+            caution += f" The spread is too large: its solves need more {lacking}."
         return search.estimate(posterior, cost.departures(first, search.point), caution.strip())
 
     def _posterior(

@@ -10,12 +10,15 @@ import numpy as np
 
 from pyda._base._types import Array
 from pyda.methods.core._placement import INDEFINITE
+from pyda.methods.core._runner import Runner, undone_if_refused
 from pyda.methods.variational._cost import Cost, Iterate
 from pyda.methods.variational._search import Solver
 from pyda.optimize import Step
 from pyda.optimize._conjugate_gradients import Solution, conjugate_gradients, row_products
 
 _EXACT = 1e-11  # no solve need reduce the first gradient by more
+# Under a budget, a step may take half of the runs that are left, or this many inner iterations.
+FEW_INNER = 10
 
 
 class Formulation(ABC):
@@ -32,6 +35,7 @@ class Formulation(ABC):
     perturbed_fully = True  # whether the last `perturb` reached its tolerance
     condition = math.nan  # of the Hessian at the last step
     approximate = False  # whether G is only like the derivative
+    runner: Runner | None = None  # if each row through G or G* is a run of the model
     _first_gradient = 0.0
 
     def dot(self, a: Array, b: Array) -> Array:
@@ -68,7 +72,8 @@ class Formulation(ABC):
         norm = math.sqrt(abs(self.dot(gradient, gradient)[0]))
         self._first_gradient = self._first_gradient or norm
         tolerance = max(_EXACT * self._first_gradient, self.inner_tolerance * norm)
-        found = self._solve(-gradient, np.array([tolerance]))
+        most = self._affordable(1, after=2)  # the step's image, and a trial
+        found = self._solve(-gradient, np.array([tolerance]), min(most, max(most / 2, FEW_INNER)))
         # The Hessian is at least the identity, which bounds what an unfinished solve has left.
         self.unresolved = 0.0 if found.converged else float(found.norms[0]) / 2
         if found.lengths:
@@ -80,14 +85,24 @@ class Formulation(ABC):
 
         Their error is about `tolerance` posterior standard deviations, in all.
         """
-        goals = np.full(len(innovations), tolerance)
-        found = self._solve(self.transpose(innovations), goals, by_energy=True)
+        goals, right = np.full(len(innovations), tolerance), self.transpose(innovations)
+        most = self._affordable(len(right), after=1)  # the caller carries the members on
+        found = self._solve(right, goals, most, by_energy=True)
         self.perturbed_fully = found.converged
+        if self.runner and not found.converged and most < self.inner_iterations:
+            self.runner.usage.cut_short = True
         return found.rows
 
-    def _solve(self, right: Array, tolerance: Array, *, by_energy: bool = False) -> Solution:
+    def _affordable(self, rows: int, after: int) -> float:
+        """Return the inner iterations on this many rows that leave `after` runs for each."""
+        return (self.runner.runs_left / rows - after) / 2 if self.runner else math.inf
+
+    def _solve(
+        self, right: Array, tolerance: Array, most: float, *, by_energy: bool = False
+    ) -> Solution:
+        iterations = int(min(self.inner_iterations, max(most, 1)))
         found = conjugate_gradients(
-            self.hessian, right, tolerance, self.inner_iterations, self.dot, by_energy=by_energy
+            self.hessian, right, tolerance, iterations, self.dot, by_energy=by_energy
         )
         if np.any(found.norms < -_EXACT * np.abs(self.dot(right, right)) - tolerance**2):
             raise ValueError(INDEFINITE)
@@ -106,6 +121,7 @@ class ControlSolver(Solver):
         self._evaluate = evaluate or partial(formulation.evaluate, cost)
         self.formulation = formulation
         self.sampled = formulation.approximate
+        self.plans_runs = formulation.runner is not None
 
     def at(self, control: Array | None = None) -> Iterate:
         """Return the iterate of a control; by default the background's."""
@@ -116,7 +132,8 @@ class ControlSolver(Solver):
 
     def __call__(self, iterate: Iterate) -> "Line":
         formulation, control, misfit = self.formulation, iterate.control, iterate.residual[None]
-        formulation.linearize(iterate)
+        with undone_if_refused(formulation):
+            formulation.linearize(iterate)
         direction = formulation.descend(control, misfit)
         change = formulation.observe(direction)
         slope = formulation.dot(control, direction) + row_products(misfit, change)

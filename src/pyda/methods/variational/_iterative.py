@@ -1,5 +1,9 @@
 """What the methods that minimise J over a window have in common."""
 
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from numpy.random import Generator
@@ -9,6 +13,7 @@ from pyda._base import _checks
 from pyda._base._types import Array
 from pyda.covariance._composite import scaled
 from pyda.methods.core._method import Estimate, Method, Verdict
+from pyda.methods.core._runner import OutOfRunsError
 from pyda.methods.core._splitting import by_length
 from pyda.methods.core._window import Window
 from pyda.methods.filters._ensemble_kalman import EnKF
@@ -16,6 +21,9 @@ from pyda.methods.variational._cost import Cost, Iterate
 from pyda.methods.variational._search import Search, Solver
 from pyda.optimize import LevenbergMarquardt
 from pyda.problem import Gaussian, Prior
+
+# The runs over one interval that measure a smooth model's noise, and about the most for any model.
+_SMOOTH_RUNS, _ROUGH_RUNS = 10, 80
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +46,52 @@ class IterativeMethod(Method):
         if self.max_runs is not None:
             _checks.integer("max_runs", self.max_runs, minimum=1)
         _checks.number("tolerance", self.tolerance, minimum=0)
+
+    def _check(self, window: Window, prior: Prior) -> None:
+        super()._check(window, prior)
+        if self.max_runs and self.max_runs < (least := self._least_budget(window, prior)):
+            raise ValueError(
+                f"max_runs is {self.max_runs}, but one iteration of {type(self).__name__} in each "
+                f"window needs about {least} runs in all, and more if the model is noisy"
+            )
+
+    @abstractmethod
+    def _least_runs(self, window: Window, prior: Prior, noise: float) -> float:
+        """Return the runs for one iteration and the posterior, if measuring noise takes `noise`."""
+
+    def _least_budget(self, whole: Window, prior: Prior) -> int:
+        """Return the least `max_runs` whose share is enough for every window of a smooth model."""
+        windows, most, noise = self._split(whole), 0.0, _SMOOTH_RUNS
+        for window in windows if len(whole) > 1 else []:
+            if not window.observed and (self.members or not isinstance(prior, Gaussian)):
+                most = max(most, self._members(prior) + 1)  # for `_forecast`
+            else:
+                most, noise = (
+                    max(most, self._least_runs(window, prior, noise / (len(window) - 1))),
+                    0,
+                )
+        return math.ceil(most * len(windows) - 1e-9)
+
+    @contextmanager
+    def _budgeted(
+        self, windows: list[Window], index: int, prior: Prior, spent: float
+    ) -> Iterator[None]:
+        """Hold one of the windows to its share of the runs that the earlier ones have left."""
+        window, usage = windows[index], windows[index].model.usage
+        if self.max_runs is None or len(window) == 1:
+            yield
+            return
+        share, intervals = (self.max_runs - spent) / (len(windows) - index), len(window) - 1
+        usage.limit, usage.cut_short = math.floor(share * intervals + 1e-9), False
+        try:
+            yield
+        except OutOfRunsError:
+            needed = share + 2 * self._least_runs(window, prior, 0) + _ROUGH_RUNS / intervals
+            raise ValueError(
+                f"max_runs is {self.max_runs}, which ran out before one iteration was done in the "
+                f"window that ends at time {window.times[-1]:g}. A noisy model or one that fails "
+                f"takes more: allow about {math.ceil(needed * len(windows))} runs"
+            ) from None
 
     def _split(self, window: Window) -> list[Window]:
         return by_length(window, self.window)

@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import NamedTuple
+from functools import wraps
+from typing import Concatenate, NamedTuple, ParamSpec
 
 from pyda._base._calls import ModelError
 from pyda._base._status import Iteration, Status
@@ -13,6 +14,7 @@ from pyda._base._types import Array
 from pyda.methods.core._differences import Differences
 from pyda.methods.core._method import Estimate, Verdict
 from pyda.methods.core._noise import random_direction
+from pyda.methods.core._runner import OutOfRunsError, undone_if_refused
 from pyda.methods.core._window import Window
 from pyda.methods.variational._cost import Cost, Iterate
 from pyda.optimize import LevenbergMarquardt, Linearization, Quadratic, Rule, Step, minimize
@@ -29,6 +31,11 @@ _PATIENCE = 8
 # Each window of quasi-static 4D-Var gets a few rough iterations.
 _ROUGH_ITERATIONS = 4
 _ROUGH_TOLERANCE_PER_VALUE = 0.01
+# Averaging leaves a budget enough for this many iterations.
+PLANNED_ITERATIONS = 4
+_OUT_OF_RUNS = "Cut short by max_runs; the best iterate is returned. Allow more runs."
+
+_P = ParamSpec("_P")
 
 
 class Posterior(NamedTuple):
@@ -45,6 +52,8 @@ class Solver(ABC):
     relative_tolerance = 0.0
     rank: int | None = None  # of the space that it searches, if that is not the whole
     differences: Differences | None = None  # if it takes them of the model
+    least_runs, trial_runs = 0.0, 1  # of a linearisation and of a trial, for a smooth model
+    plans_runs = False  # whether it fits itself to the runs left, so the last cost is no guide
 
     @abstractmethod
     def __call__(self, iterate: Iterate) -> Linearization[Iterate]:
@@ -76,6 +85,19 @@ class DenseLinearization(Quadratic):
         return self._move(step.delta)
 
 
+def _within_budget(
+    steps: Callable[Concatenate["Search", _P], None],
+) -> Callable[Concatenate["Search", _P], None]:
+    """Make a method of `Search` end the search when the runs give out."""
+
+    @wraps(steps)
+    def guarded(search: "Search", /, *args: _P.args, **kwargs: _P.kwargs) -> None:
+        with search.within_budget():
+            steps(search, *args, **kwargs)
+
+    return guarded
+
+
 class Search:
     """One window's minimisation, which holds the best iterate, the history and the status."""
 
@@ -87,10 +109,22 @@ class Search:
         self._max_iterations, self._tolerance = max_iterations, tolerance
         self._history: list[Iteration] = []
         self.status, self._message = Status.MAX_ITERATIONS, ""
+        self._out_of_runs, self._last_runs = False, 0.0  # the latter of a linearisation
 
     @property
     def iterations_left(self) -> int:
-        return self._max_iterations - len(self._history)
+        return 0 if self._out_of_runs else self._max_iterations - len(self._history)
+
+    @contextmanager
+    def within_budget(self) -> Iterator[None]:
+        """End the search if the runs give out in the block, unless there is no answer yet."""
+        try:
+            yield
+        except OutOfRunsError:
+            if not (self._history or self.linearized):
+                raise
+            self._out_of_runs = self.window.model.usage.cut_short = True
+            self.status, self.converged = Status.MAX_ITERATIONS, False
 
     def begin(self, start: Iterate) -> None:
         """Start from `start`, or raise the failure that makes it unusable."""
@@ -105,6 +139,7 @@ class Search:
         self.begin(start)
         self._record(Iteration(0, start.cost, True, 1, 0.0, math.nan, math.nan), start)
 
+    @_within_budget
     def descend(
         self, solver: Solver, rule: Rule, at_most: float = math.inf, trials: int = MAX_TRIALS
     ) -> None:
@@ -122,7 +157,7 @@ class Search:
 
         try:
             outcome = minimize(
-                lambda point: first.pop() if first else solver(point),
+                lambda point: first.pop() if first else self._afford(solver, point),
                 self.point,
                 rule,
                 max_iterations=iterations,
@@ -133,6 +168,9 @@ class Search:
                 max_trials=trials,
                 callback=record,
             )
+        except OutOfRunsError:
+            self.point, self.linearized = visited[0], True
+            raise
         except (ModelError, ValueError) as error:  # the kernels report an overflow as the latter
             if visited[1].cost <= visited[0].cost:
                 raise
@@ -153,6 +191,7 @@ class Search:
         elif iterations and at_most > 1 and self._noise_stood_in_the_way(solver):
             self.descend(solver, LevenbergMarquardt(), at_most, trials)
 
+    @_within_budget
     def descend_or_restart(
         self, solver: Solver, quasi_static: Callable[[], Iterate | None]
     ) -> None:
@@ -166,13 +205,15 @@ class Search:
         unfinished = self.status is Status.MAX_ITERATIONS
         implausible = _implausible(self.point.cost, self.window.observed)
         if implausible and self.iterations_left > 1 and len(self.window) > 2:
-            start = quasi_static()
+            with self.window.model.keeping_back(self._iteration_runs(solver)):
+                start = quasi_static()
             if start and start.cost < self.point.cost - 1:
                 self.jump(start)
                 rule, unfinished = LevenbergMarquardt(), True
         if unfinished:
             self.descend(solver, rule)
 
+    @_within_budget
     def step_once(self, solver: Solver) -> None:
         """Take the undamped step, for a method that solves one linear problem."""
         model = self._linearize(solver)
@@ -218,16 +259,35 @@ class Search:
             verdict=self.verdict(caution),
         )
 
+    def _iteration_runs(self, solver: Solver) -> float:
+        """Return the runs that the next linearisation and one trial are expected to take."""
+        runs = solver.least_runs if solver.plans_runs else max(solver.least_runs, self._last_runs)
+        return runs + solver.trial_runs * model_copies(self.window)
+
+    def _afford(self, solver: Solver, point: Iterate) -> Linearization[Iterate]:
+        """Linearise, if that leaves the runs for a trial. If not, the solver stays as it was."""
+        runner, noise = self.window.model, self.window.context.noise
+        runner.require(self._iteration_runs(solver))
+        before, known = runner.runs_made, noise.model
+        with undone_if_refused(solver):
+            model = solver(point)
+        if noise.model is known:  # measuring the noise is not a cost that recurs
+            self._last_runs = runner.runs_made - before
+        return model
+
     def _linearize(self, solver: Solver) -> Linearization[Iterate]:
         """Linearise about the iterate. If that finds noise, measure how much of it reaches J."""
-        model, noise = solver(self.point), self.window.context.noise
+        model, noise = self._afford(solver, self.point), self.window.context.noise
         if noise.rough and noise.residual is None:
             stay, copies = model.step(0.0), noise.copies
             stay = replace(stay, delta=0 * stay.delta)
             noise.calibrate(lambda: model.trial(stay).residual, self.window.observed)
+            # An iteration: two runs a direction, and for each copy one more and a trial.
+            each = self.window.model.runs_left / (PLANNED_ITERATIONS + 1) - 2 * solver.least_runs
+            limit_averaging(self.window, each / (1 + solver.trial_runs))
             if noise.copies > copies and not (again := model.trial(stay)).failure:
                 self.point = again
-                return solver(again)
+                return self._afford(solver, again)
         return model
 
     def _noise_stood_in_the_way(self, solver: Solver) -> bool:
@@ -258,6 +318,21 @@ class Search:
             self.window.context.on_iteration(self._history[-1], point.trajectory.copy())
 
 
+def model_copies(window: Window) -> int:
+    """Return the runs that averaging makes in place of each run of one state."""
+    noise = window.context.noise
+    return noise.copies if noise.model and noise.model.rough else 1
+
+
+def limit_averaging(window: Window, most: float) -> None:
+    """Average the model over no more copies than `most`, which is what the budget allows."""
+    noise = window.context.noise
+    if model_copies(window) > max(most, 1):
+        copies = max(2 * int(most / 2), 1)
+        noise.residual = (noise.residual or 0.0) * math.sqrt(noise.copies / copies)
+        noise.copies, window.model.usage.cut_short = copies, True
+
+
 def rough_fit(window: Window, solver: Solver, start: Iterate) -> Iterate | None:
     """Return an iterate near the minimum, or None if the model fails on the way."""
     if math.isfinite(start.cost):
@@ -277,6 +352,11 @@ def _implausible(cost: float, count: int) -> bool:
 def judged(verdict: Verdict, window: Window, caution: str = "") -> Verdict:
     """Return the verdict on a window, with a word on a fit that is too poor, and any `caution`."""
     verdict = verdict.allowing_for(window.context.noise)
+    if window.model.usage.cut_short:
+        fault = verdict.message if window.context.noise.fault else ""
+        noise = f"{window.context.noise.cause}." if window.context.noise.rough else ""
+        message = f"{_OUT_OF_RUNS} {fault or noise}".strip()
+        verdict = replace(verdict, status=Status.MAX_ITERATIONS, message=message)
     doubtful, doubt = _implausible(verdict.cost or 0.0, window.observed), ""
     if doubtful and verdict.status.success:
         doubt = (
