@@ -244,3 +244,15 @@ def test_a_window_of_one_time_needs_no_runs(method):
 def test_a_bad_budget_is_named(budget):
     with pytest.raises((TypeError, ValueError), match="max_runs"):
         pyda.EnKS4DVar(max_runs=budget)
+
+
+def test_a_toml_file_sets_the_budget(tmp_path):
+    (tmp_path / "twin.toml").write_text(
+        'model = { name = "lorenz96" }\n'
+        "prior = { std = 1 }\n"
+        "observations = { interval = 0.05, count = 8, std = 1 }\n"
+        'method = { name = "IEnKS", members = 20, window = 0.2, max_runs = 90 }\n'
+    )
+    (found,) = pyda.experiments.run(tmp_path / "twin.toml", tmp_path / "runs")
+    assert found.scores["model_runs"] <= 90
+    assert "max_runs" in found.message

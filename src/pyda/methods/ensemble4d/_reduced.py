@@ -17,7 +17,6 @@ from pyda.methods.ensemble._subspace import Subspace
 from pyda.methods.ensemble4d._method import StrongMethod, with_true_cost
 from pyda.methods.variational._cost import Cost, Iterate
 from pyda.methods.variational._search import (
-    PLANNED_ITERATIONS,
     DenseLinearization,
     Search,
     Solver,
@@ -168,7 +167,7 @@ class ISM(POD4DEnKF):
 
     subproblem: Literal["exact", "coordinate"] = "exact"
 
-    _passes: ClassVar[int] = PLANNED_ITERATIONS
+    _passes: ClassVar[int] = PAPER_ITERATIONS + 1  # the first guess is run too
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -17,7 +17,7 @@ from pyda.methods.ensemble._subspace import Subspace
 from pyda.methods.ensemble4d._method import StrongMethod
 from pyda.methods.ensemble4d._reduced import PAPER_ITERATIONS
 from pyda.methods.variational._cost import Cost, Iterate
-from pyda.methods.variational._search import PLANNED_ITERATIONS, DenseLinearization, Search, Solver
+from pyda.methods.variational._search import DenseLinearization, Search, Solver
 from pyda.methods.variational._snapshots import Snapshots
 from pyda.optimize import Step, TrustRegion
 from pyda.problem import Prior
@@ -65,7 +65,7 @@ class TR4DEnKF(StrongMethod):
     shrink: float = 0.5
     grow: float = 1.4
 
-    _passes: ClassVar[int] = PLANNED_ITERATIONS
+    _passes: ClassVar[int] = PAPER_ITERATIONS + 1  # the first guess is run too
 
     def __post_init__(self) -> None:
         super().__post_init__()
