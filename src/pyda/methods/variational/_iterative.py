@@ -24,6 +24,7 @@ from pyda.problem import Gaussian, Prior
 
 # The runs over one interval that measure a smooth model's noise, and about the most for any model.
 _SMOOTH_RUNS, _ROUGH_RUNS = 10, 80
+_CALIBRATION_RUNS = 24  # over a window, to measure the noise in J
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +87,9 @@ class IterativeMethod(Method):
         try:
             yield
         except OutOfRunsError:
-            needed = share + 2 * self._least_runs(window, prior, 0) + _ROUGH_RUNS / intervals
+            # Noise may take two linearisations by central differences. Half of one is in the share.
+            needed = share + 3 * self._least_runs(window, prior, 0)
+            needed += _ROUGH_RUNS / intervals + _CALIBRATION_RUNS
             raise ValueError(
                 f"max_runs is {self.max_runs}, which ran out before one iteration was done in the "
                 f"window that ends at time {window.times[-1]:g}. A noisy model or one that fails "
