@@ -29,7 +29,8 @@ modules = {
   'spectral': ['fourier', 'harmonic_batches', 'harmonic_plan', 'harmonic_rings', 'harmonic_series',
     'harmonic_sums', 'harmonic_sweeps', 'harmonics'],
   'models': ['lorenz63', 'lorenz63_linear', 'lorenz96', 'lorenz96_linear', 'lorenz96_stages',
-    'shallow_tendency', 'shallow_water', 'wave_propagator'],
+    'shallow_linear', 'shallow_step', 'shallow_tendency', 'shallow_tendency_linear',
+    'shallow_water', 'wave_propagator'],
   'python': ['harmonics_api', 'lorenz_api', 'neighbours_api', 'patches_api', 'pod_api',
     'regression_api', 'shallow_water_api'],
 }

@@ -5,15 +5,14 @@
 module pyda_shallow_water
     use pyda_base, only: dp, long, out_of_memory, pieces, share_start, success, team_size
     use pyda_harmonics, only: lanes, plan_t
-    use pyda_shallow_tendency, only: planet_t, scratch_t, allocate_scratch, tendency
-    use pyda_wave_propagator, only: block_t, accumulate, apply, tabulate, vorticity, divergence, &
-                                    height, fields, half_flow, half_first, half_second, flow, &
-                                    first, second, third, refund
+    use pyda_shallow_step, only: take_step
+    use pyda_shallow_tendency, only: planet_t, scratch_t, allocate_scratch
+    use pyda_wave_propagator, only: block_t, tabulate, vorticity, divergence, height, fields, refund
     implicit none (type, external)
     private
-    public :: shallow_water
+    public :: shallow_water, bounded
 
-    real(dp), parameter :: mean_harmonic = 1 / sqrt(4 * acos(-1.0_dp))
+    real(dp), parameter, public :: mean_harmonic = 1 / sqrt(4 * acos(-1.0_dp))
 
 contains
 
@@ -90,53 +89,6 @@ contains
             end do
         end do
     end subroutine advance_share
-
-    !> One step. With N1 to N4 the tendencies at x, a, b and c, and the functions of `tabulate`,
-    !>
-    !>     a = half_flow x + half_first N1,        b = a + half_second (N2 - N1),
-    !>     c = flow x + first N1 + second (N3 - N1),
-    !>     x <- c + second (N2 - N3) / 2 + third (N1 - N2 - N3 + N4).
-    subroutine take_step(plan, planet, table, length, x, stage, n1, n2, n3, scratch)
-        type(plan_t), intent(in) :: plan
-        type(planet_t), intent(in) :: planet
-        type(block_t), contiguous, intent(in) :: table(:, :)
-        integer, intent(in) :: length
-        real(dp), intent(inout) :: x(length)
-        real(dp), dimension(length), intent(out) :: stage, n1, n2, n3
-        type(scratch_t), intent(inout) :: scratch
-
-        call explicit_terms(x, n1)
-        call apply(table(:, half_flow), plan%degree, x, stage)
-        call accumulate(table(:, half_first), plan%degree, n1, stage)
-
-        call explicit_terms(stage, n2)
-        n2 = n2 - n1
-        call accumulate(table(:, half_second), plan%degree, n2, stage)
-
-        call explicit_terms(stage, n3)
-        n3 = n3 - n1
-        call apply(table(:, flow), plan%degree, x, stage)
-        call accumulate(table(:, first), plan%degree, n1, stage)
-        call accumulate(table(:, second), plan%degree, n3, stage)
-
-        call explicit_terms(stage, x)
-        n1 = x - n1 - n2 - n3
-        n2 = (n2 - n3) / 2
-        x = stage
-        call accumulate(table(:, second), plan%degree, n2, x)
-        call accumulate(table(:, third), plan%degree, n1, x)
-
-    contains
-
-        subroutine explicit_terms(state, rate)
-            real(dp), intent(in) :: state(length)
-            real(dp), intent(out) :: rate(length)
-
-            call tendency(plan, planet, state, rate, scratch)
-            call accumulate(table(:, refund), plan%degree, state, rate)
-        end subroutine explicit_terms
-
-    end subroutine take_step
 
     !> Whether each lane's values have a norm below `limit`, which NaN does not.
     pure function bounded(length, values, limit)

@@ -14,10 +14,13 @@ module pyda_wave_propagator
     use pyda_harmonics, only: lanes
     implicit none (type, external)
     private
-    public :: tabulate, apply, accumulate
+    public :: tabulate, tabulate_slopes, make_adjoint, apply, accumulate, accumulate_slope
 
     ! A pack of states has shape (lanes, 2, coefficients, fields).
     integer, parameter, public :: vorticity = 1, divergence = 2, height = 3, fields = 3
+
+    ! While a run is recorded, one lane holds the state, and one its derivative by the mean depth.
+    integer, parameter, public :: run_lane = 1, slope_lane = 2
 
     !> The entries of f(L) at one degree, for each lane's own depth.
     type, public :: block_t
@@ -65,6 +68,49 @@ contains
         end do
     end subroutine tabulate
 
+    !> The derivative of `tabulate`'s table with respect to the depth.
+    pure subroutine tabulate_slopes(dt, gravity, depth, damping, slopes)
+        real(dp), intent(in) :: dt, gravity, depth, damping(0:)
+        type(block_t), intent(out) :: slopes(0:, :)
+
+        complex(dp) :: eigenvalue, z, wave(functions), change(functions)
+        real(dp) :: frequency, growth
+        integer :: n, f
+
+        growth = 1 / (2 * depth)  ! of the logarithm of every frequency
+        slopes = block_t(0, 0, 0, 0)
+        do n = 1, ubound(slopes, 1)
+            frequency = sqrt(real(n * (n + 1), dp)) * sqrt(gravity * depth)
+            eigenvalue = cmplx(-damping(n) - borrowed * frequency, frequency, dp)
+            z = eigenvalue * dt
+            wave = scheme_weights(eigenvalue, dt)
+            change = combine(phi_slopes(z / 2), phi_slopes(z), dt) &
+                     * (growth * (eigenvalue + damping(n)) / eigenvalue)
+            do f = 1, functions
+                slopes(n, f)%diagonal = real(change(f))
+                slopes(n, f)%push = aimag(change(f) - growth * wave(f)) * (frequency / depth)
+                slopes(n, f)%lift = -aimag(change(f) + growth * wave(f)) * (depth / frequency)
+            end do
+            slopes(n, refund)%diagonal = growth * borrowed * frequency
+        end do
+    end subroutine tabulate_slopes
+
+    !> Replace each f(L) by its adjoint in the inner product of `pyda_shallow_linear`.
+    pure subroutine make_adjoint(table)
+        type(block_t), intent(inout) :: table(0:, :)
+
+        real(dp) :: push(lanes)
+        integer :: n, f
+
+        do f = 1, size(table, 2)
+            do n = 1, ubound(table, 1)
+                push = table(n, f)%push
+                table(n, f)%push = table(n, f)%lift * (n * (n + 1))
+                table(n, f)%lift = push / (n * (n + 1))
+            end do
+        end do
+    end subroutine make_adjoint
+
     !> y = f(L) x.
     pure subroutine apply(f, degree, x, y)
         type(block_t), contiguous, intent(in) :: f(0:)
@@ -104,19 +150,55 @@ contains
         end do
     end subroutine accumulate
 
+    !> Add what the product rule adds to `accumulate`: f's slope times the run's lane of x.
+    pure subroutine accumulate_slope(slope, degree, x, y)
+        type(block_t), contiguous, intent(in) :: slope(0:)
+        real(dp), intent(in) :: degree(:)
+        real(dp), intent(in) :: x(lanes, 2, size(degree), fields)
+        real(dp), intent(inout) :: y(lanes, 2, size(degree), fields)
+
+        real(dp) :: d(2), h(2)
+        integer :: k
+
+        do k = 1, size(degree)
+            d = x(run_lane, :, k, divergence)
+            h = x(run_lane, :, k, height)
+            associate (f => slope(int(degree(k))), total => y(slope_lane, :, k, :))
+                total(:, divergence) = total(:, divergence) + f%diagonal(1) * d + f%push(1) * h
+                total(:, height) = total(:, height) + f%diagonal(1) * h + f%lift(1) * d
+            end associate
+        end do
+    end subroutine accumulate_slope
+
     !> The scheme's functions at one eigenvalue of L.
     pure function scheme_weights(eigenvalue, dt) result(weights)
         complex(dp), intent(in) :: eigenvalue
         real(dp), intent(in) :: dt
         complex(dp) :: weights(functions)
 
-        complex(dp) :: half(0:3), whole(0:3)
+        weights = combine(phi(eigenvalue * dt / 2), phi(eigenvalue * dt), dt)
+    end function scheme_weights
 
-        half = phi(eigenvalue * dt / 2)
-        whole = phi(eigenvalue * dt)
+    !> The scheme's functions, from `phi` for half a step and for a whole one.
+    pure function combine(half, whole, dt) result(weights)
+        complex(dp), intent(in) :: half(0:3), whole(0:3)
+        real(dp), intent(in) :: dt
+        complex(dp) :: weights(functions)
+
         weights = [half(0), dt / 2 * half(1), dt * half(2), &
                    whole(0), dt * whole(1), 2 * dt * whole(2), dt * (4 * whole(3) - whole(2))]
-    end function scheme_weights
+    end function combine
+
+    !> z times the derivative of `phi`.
+    pure function phi_slopes(z) result(slopes)
+        complex(dp), intent(in) :: z
+        complex(dp) :: slopes(0:3)
+
+        complex(dp) :: values(0:3)
+
+        values = phi(z)
+        slopes = [z * values(0), values(0:2) - [1, 2, 3] * values(1:3)]
+    end function phi_slopes
 
     !> phi(0) = exp(z) and phi(j + 1) = (phi(j) - 1 / j!) / z.
     pure function phi(z)

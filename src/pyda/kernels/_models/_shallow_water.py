@@ -1,6 +1,7 @@
-"""Time steps of the shallow-water equations, on spherical-harmonic coefficients."""
+"""Time steps of the shallow-water equations and their derivative, on harmonic coefficients."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,31 @@ from pyda.kernels._threads import get_threads
 # Coefficients times latitudes times steps, for each member of a thread: about a tenth of a second,
 # after which Python sees Ctrl-C.
 WORK_PER_CALL = 10_000_000
+
+# A recording holds this many fields on the grid, at each stage of a step.
+_RECORDED, _STAGES = 4, 4
+# A multiple of the number of rows that any build steps together.
+_PACK = 8
+
+
+class Recording(NamedTuple):
+    """Steps of one state, with all that their derivative needs.
+
+    Attributes
+    ----------
+    dt : float
+    grids : ndarray, shape (steps, stages, points, fields)
+    final, slope : ndarray, shape (3, K)
+        The last state, and its derivative by the height's first coefficient at fixed anomalies.
+    survived : int
+        The number of steps before a blow-up. Unless that is all of them, the rest is of no use.
+    """
+
+    dt: float
+    grids: Array
+    final: Coefficients
+    slope: Coefficients
+    survived: int
 
 
 @dataclass(frozen=True)
@@ -51,23 +77,47 @@ class Dynamics:
         for done in range(0, steps, stride):
             count = min(stride, steps - done)
             survived, status = extension.shallow_water_api.advance(
-                self.harmonics._tables,
-                self.rotation,
-                self.gravity,
-                _parts(self.ground),
-                self.damping,
-                _parts(self.forcing),
-                dt,
-                count,
-                self.limit,
-                threads,
-                _parts(states),
+                *self._planet(), dt, count, self.limit, threads, _parts(states)
             )
             check(status)
             member = int(np.argmin(survived))
             if survived[member] < count:
                 return member, done + int(survived[member]) + 1
         return None
+
+    @property
+    def recorded_bytes(self) -> int:
+        """The size of a recording's grids, for each step."""
+        return 8 * _RECORDED * _STAGES * len(self.harmonics.lat) * len(self.harmonics.lon)
+
+    def record(self, state: Coefficients, dt: float, steps: int) -> Recording:
+        """Return the recording of some steps from a state of shape (3, K)."""
+        points = len(self.harmonics.lat) * len(self.harmonics.lon)
+        grids = np.empty((steps, _STAGES, points, _RECORDED))
+        final, slope = state.copy(), np.empty(state.shape, complex)
+        survived, status = extension.shallow_water_api.record(
+            *self._planet(), dt, self.limit, _parts(final), _parts(slope), grids.T
+        )
+        check(status)
+        return Recording(dt, grids, final, slope, survived)
+
+    def multiply(self, run: Recording, vectors: Coefficients, *, adjoint: bool) -> None:
+        """Multiply C-ordered vectors of shape (k, 3, K) by the run's Jacobian, in place.
+
+        The adjoint is in the inner product that integrates u u' + v v' + h h' over the sphere.
+        """
+        threads = get_threads()
+        about = *self._planet(), run.dt, _parts(run.final), _parts(run.slope), run.grids.T
+        work = _PACK * len(run.grids) * len(self.ground) * len(self.harmonics.lat)
+        count = threads * _PACK * (WORK_PER_CALL // work + 1)
+        for first in range(0, len(vectors), count):
+            rows = _parts(vectors[first : first + count])
+            check(extension.shallow_water_api.linear(*about, adjoint, threads, rows))
+
+    def _planet(self) -> tuple[Any, ...]:
+        """Return the arguments with which each Fortran routine begins."""
+        ground, forcing = _parts(self.ground), _parts(self.forcing)
+        return self.harmonics._tables, self.rotation, self.gravity, ground, self.damping, forcing
 
 
 def _parts(coefficients: Coefficients) -> Array:

@@ -15,6 +15,7 @@ from pyda.kernels._arrays import States, like
 from pyda.kernels._models._harmonics import Coefficients
 from pyda.kernels._models._shallow_water import Dynamics
 from pyda.localization import Spherical
+from pyda.models._shallow_water._linear import BlowUpError, Derivative, Recordings
 from pyda.models._stepping import split_span, state_rows
 
 # The values of Williamson et al. (1992), in m, 1/s and m/s².
@@ -120,7 +121,8 @@ class ShallowWater:
         )
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "locations"}
+        caches = "locations", "_recordings"
+        return {name: value for name, value in vars(self).copy().items() if name not in caches}
 
     @cached_property
     def locations(self) -> Spherical:
@@ -147,6 +149,72 @@ class ShallowWater:
         if rest:
             self._advance(spectral, t1 - rest, rest, 1)
         return like(states, self._to_grid(spectral).reshape(initial.shape))
+
+    def tangent(self, state: ArrayLike, perturbations: ArrayLike, t0: float, t1: float) -> States:
+        """Carry perturbations of `state` from `t0` to `t1`, to first order.
+
+        The model keeps up to 256 MB of its latest runs, so that further calls of this or of
+        `adjoint` about the same state need not repeat them.
+
+        Parameters
+        ----------
+        state : array_like, shape (n,)
+            The state at `t0`.
+        perturbations : array_like, shape (k, n) or (n,)
+        t0, t1 : float
+
+        Returns
+        -------
+        ndarray
+            M v for each perturbation v, with M the Jacobian of ``model(state, t0, t1)``.
+
+        Raises
+        ------
+        pyda.ModelError
+            If the run from `state` blows up.
+
+        Examples
+        --------
+        >>> from pyda.models import ShallowWater
+        >>> model = ShallowWater(truncation=10)
+        >>> rest, rise = model.pack(u=0, v=0, h=5000), model.pack(u=0, v=0, h=1)
+        >>> float(model.unpack(model.tangent(rest, rise, 0, 3600))["h"].max().round(6))
+        1.0
+        """
+        return self._product(state, perturbations, t0, t1, transposed=False)
+
+    def adjoint(self, state: ArrayLike, gradients: ArrayLike, t0: float, t1: float) -> States:
+        """Carry gradients with respect to the state at `t1` back to `t0`.
+
+        Parameters
+        ----------
+        state : array_like, shape (n,)
+            The state at `t0`.
+        gradients : array_like, shape (k, n) or (n,)
+        t0, t1 : float
+
+        Returns
+        -------
+        ndarray
+            Mᵀ g for each gradient g: the plain transpose of `tangent`'s M, with no area weights.
+
+        Raises
+        ------
+        pyda.ModelError
+            If the run from `state` blows up.
+
+        Examples
+        --------
+        Mass is conserved, and so is its gradient:
+
+        >>> import numpy as np
+        >>> from pyda.models import williamson
+        >>> model, state = williamson(6, truncation=10)
+        >>> gradient = model.pack(u=0, v=0, h=model.area_weights)
+        >>> np.allclose(model.adjoint(state, gradient, 0, 86400), gradient)
+        True
+        """
+        return self._product(state, gradients, t0, t1, transposed=True)
 
     def pack(self, *, u: ArrayLike, v: ArrayLike, h: ArrayLike) -> Array:
         """Return states of shape (..., n) from fields that broadcast to (..., lat, lon).
@@ -212,6 +280,45 @@ class ShallowWater:
         u, v, h = self.unpack(states).values()
         return self._mean((h - self.orography) * (u**2 + v**2 + GRAVITY * (h + self.orography)) / 2)
 
+    @cached_property
+    def _recordings(self) -> Recordings:
+        return Recordings()
+
+    def _product(
+        self, state: ArrayLike, vectors: ArrayLike, t0: float, t1: float, *, transposed: bool
+    ) -> States:
+        initial = finite_array("state", state)
+        if initial.shape != (self.n,):
+            raise ValueError(f"state must have shape ({self.n},), not {initial.shape}")
+        if not self.mass(initial) > 0:
+            raise ValueError("state must have a positive mean depth")
+        name = "gradients" if transposed else "perturbations"
+        given = finite_array(name, state_rows(name, vectors, self.n))
+        steps, rest = split_span(t0, t1, self.dt)
+        if given.size == 0 or not (steps or rest):
+            return like(vectors, given.copy())
+
+        # The kernel's adjoint A is in the inner product with area weights W, so Mᵀ = W A W⁻¹.
+        rows = given.reshape(-1, len(FIELDS), *self._shape)
+        spectral = self._to_spectral(
+            (rows / self.area_weights if transposed else rows).reshape(-1, self.n)
+        )
+        linear = Derivative(
+            self._dynamics, self._recordings, self.dt / RADIUS, steps, rest / RADIUS
+        )
+        product = linear.adjoint if transposed else linear.tangent
+        try:
+            product(self._to_spectral(initial[None])[0], spectral)
+        except BlowUpError as failure:
+            time = min(t0 + failure.step * self.dt, t1)
+            raise ModelError(f"the state {self._blew_up(time)}", time=time) from None
+        if not np.isfinite(spectral).all():
+            raise ValueError(f"the {name} overflow between t0 = {t0} and t1 = {t1}")
+        rows = self._to_grid(spectral).reshape(rows.shape)
+        if transposed:
+            rows *= self.area_weights
+        return like(vectors, rows.reshape(given.shape))
+
     def _mean(self, fields: Array) -> Array:
         mean: Array = np.sum(fields.sum(axis=-1) * self.area_weights[:, 0], axis=-1)
         return mean
@@ -227,11 +334,13 @@ class ShallowWater:
     def _advance(self, spectral: Coefficients, start: float, dt: float, steps: int) -> None:
         if failure := self._dynamics.advance(spectral, dt / RADIUS, steps):
             member, time = failure[0], start + failure[1] * dt
-            fault = (
-                f"of the shallow-water model blew up at time {time:.12g}: "
-                f"its flow needs a step shorter than dt = {self.dt:g}, or more diffusion"
-            )
-            raise ModelError._of_member(member, fault, time)
+            raise ModelError._of_member(member, self._blew_up(time), time)
+
+    def _blew_up(self, time: float) -> str:
+        return (
+            f"of the shallow-water model blew up at time {time:.12g}: "
+            f"its flow needs a step shorter than dt = {self.dt:g}, or more diffusion"
+        )
 
     def _require_usable(self, batch: Array, time: float) -> None:
         good, problem = np.isfinite(batch).all(axis=1), "is not finite"

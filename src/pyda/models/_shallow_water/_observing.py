@@ -74,6 +74,10 @@ class Stations:
         """Return the values for states of shape (members, n) or (n,)."""
         return np.asarray((self._matrix @ real_array("states", states).T).T)
 
+    def jacobian(self, state: ArrayLike) -> "csr_array[Any]":  # noqa: ARG002
+        """Return the derivative, which is the matrix of `tocsr` at every state."""
+        return self._matrix
+
 
 class WindSpeed:
     """The speed of the wind interpolated to stations, a nonlinear operator.
