@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _MOST_IN_BATCH = 2_000_000  # numbers, when a Jacobian is taken entry by entry
 # The most relative error in the derivatives of a small and of a large state, over a whole window.
 _TRUSTED_SMALL, _TRUSTED_LARGE = 0.05, 0.5
+_OUTLYING = 30  # the most steps by which any entry of a large state is moved
 _SMOOTH = Noise()
 
 
@@ -138,7 +139,12 @@ class Differences:
 
     def _measure_model(self, i: int, state: Array) -> Noise:
         run, scale = partial(self._window.model.advance, i), self._scale
-        return self._allowance.measure(Line(run, state, scale, scale, self._direction))
+        line = Line(run, state, scale, scale, self._direction)
+        if line.error and Line(run, state, scale, scale, self._direction).error is None:
+            # A crash that owes nothing to the state counts as the failure of that row's member.
+            self._window.model.usage.last_batch = 2
+            raise line.error
+        return self._allowance.measure(line)
 
     def _take(
         self,
@@ -166,6 +172,8 @@ class Differences:
                 tau = jitter * (noise.central if central else noise.forward)
                 steps = np.maximum(steps, tau * np.where(noise.scale > 0, noise.scale, spread))
             lengths = np.abs(ratio(directions, steps)).max(axis=1, keepdims=True)
+            if adapt and state.size > SMALL:
+                lengths = np.maximum(_bulk_length(directions, steps, noise), lengths / _OUTLYING)
             moves = ratio(directions, lengths)
             # The state is in the batch, so that a model with adaptive time steps takes the same.
             states = state + np.vstack([0 * state, moves, *([-moves] if central else [])])
@@ -261,6 +269,21 @@ class Differences:
                     "the operator's own changes. Mend it with pyda.checks.check_operator."
                 )
                 self._allowance.cure = ""
+
+
+def _bulk_length(directions: Array, steps: Array, noise: Noise) -> Array:
+    """Return the directions' lengths in `steps`, as the bulk of their entries have them.
+
+    In a large state a few entries always outgrow their prior spread. Scaled by those, the rest
+    would sink into the noise. The line on which the step was chosen is the measure of the bulk.
+    """
+    some = np.flatnonzero(noise.scale > 0)
+    some = some[:: max(some.size // 5000, 1)]
+    rows = np.abs(ratio(directions, steps))
+    usual = np.quantile(np.abs(noise.direction[some]) / noise.scale[some], 0.9) or 1.0
+    bulk, most = np.quantile(rows[:, some], 0.9, axis=1) / usual, rows.max(axis=1)
+    # A direction that moves few entries has no bulk.
+    return np.asarray(np.where(bulk > 1e-3 * most, np.minimum(bulk, most), most)[:, None])
 
 
 def derivative_error(

@@ -105,6 +105,7 @@ class Line:
             direction = random_direction(scale)
         self.direction = direction / (np.abs(ratio(direction, scale)).max() or 1.0)
         self._function, self._state, self.scale, self.unit = function, state, scale, unit
+        self.error: ModelError | None = None  # the function's latest
         first = self(LADDER[0] * _NODES)
         self.centre = first[0]
         self._slopes: dict[float, Array] = {}
@@ -115,7 +116,8 @@ class Line:
         try:
             with np.errstate(all="ignore"):
                 values = self._function(self._state + distances[:, None] * self.direction)
-        except ModelError:
+        except ModelError as error:
+            self.error = error
             return np.full((len(distances), self.unit.size), np.nan)
         return np.where(np.isfinite(values), values, np.nan)
 
