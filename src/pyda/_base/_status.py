@@ -1,5 +1,6 @@
 """How a run ended, and the record of each iteration on the way."""
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -60,6 +61,8 @@ class Iteration:
         That step's decrease of the cost over the predicted one; -inf if the cost was not finite.
     step_length : float
         That step's length, in the norm that the damping penalises.
+    tangent_error : float
+        The relative error of `Local4DVar`'s tangent, for members left out of its fit; else NaN.
 
     Examples
     --------
@@ -74,3 +77,4 @@ class Iteration:
     damping: float
     ratio: float
     step_length: float
+    tangent_error: float = math.nan

@@ -179,6 +179,7 @@ def assimilate(
         history=verdict.history,
         tau=verdict.tau,
         noise=verdict.noise,
+        tangent=verdict.tangent,
         innovations=innovations,
         innovations_by_name=by_name,
         condition_numbers=np.array(total.conditions),

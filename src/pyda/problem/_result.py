@@ -45,6 +45,8 @@ class Result:
     noise : float or None
         The noise found in the model or an operator, in the prior's spreads. None if the method
         did not measure it.
+    tangent : {"stencils", "patches"} or None
+        How `Local4DVar` measured the model's tangent.
     innovations : Innovations
         Statistics of observation minus forecast at each time.
     innovations_by_name : dict of Innovations
@@ -69,6 +71,7 @@ class Result:
     model_runs: int
     tau: float | None = None
     noise: float | None = None
+    tangent: str | None = None
     history: tuple[Iteration, ...] = field(repr=False)
     innovations: Innovations = field(repr=False)
     innovations_by_name: dict[str, Innovations] = field(default_factory=dict, repr=False)
@@ -124,7 +127,11 @@ class Result:
             "message": self.message,
             "divergence": self.divergence,
             "model_runs": self.model_runs,
-            **{k: v for k in ("cost", "tau", "noise") if (v := getattr(self, k)) is not None},
+            **{
+                k: v
+                for k in ("cost", "tau", "noise", "tangent")
+                if (v := getattr(self, k)) is not None
+            },
         }
         dataset: xarray.Dataset = _extras.require("xarray", "io").Dataset(
             variables, coords, attributes

@@ -32,6 +32,7 @@ class Verdict:
     time: float = math.nan  # where the window ends
     tau: float | None = None
     noise: float | None = None
+    tangent: str | None = None
 
     def allowing_for(self, noise: NoiseAllowance) -> "Verdict":
         """Return the verdict with the step and the noise, as a failure if they have spoilt it."""
@@ -65,6 +66,7 @@ def combine(verdicts: Sequence[Verdict], what: str) -> Verdict:
         status=shown.status,
         message=f"{summary} {shown.message}",
         doubtful=bool(doubtful),
+        tangent=next(filter(None, (item.tangent for item in verdicts)), None),
         tau=max((item.tau for item in verdicts if item.tau is not None), default=None),
         noise=max((item.noise for item in verdicts if item.noise is not None), default=None),
         cost=None if None in costs else math.fsum(cost or 0.0 for cost in costs),

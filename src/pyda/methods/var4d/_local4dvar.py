@@ -1,23 +1,30 @@
-"""Local4DVar: 4D-Var in the whole state space, on Jacobians that a few dozen runs measure."""
+"""Local4DVar: 4D-Var in the whole state space, on a tangent that a few dozen runs measure."""
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
 
 import numpy as np
 from numpy.random import Generator
 
 from pyda._base import _checks
 from pyda._base._types import Array
+from pyda.covariance import CovarianceLike
 from pyda.kernels._local._regression import Fit, LocalRegression
 from pyda.localization import GaspariCohn, Locations, Taper
 from pyda.localization._stencils import nearest_entries
 from pyda.methods.core._differences import Differences
+from pyda.methods.core._method import Estimate
 from pyda.methods.core._placement import INDEFINITE, Placement, half_way_round
 from pyda.methods.core._window import Window
 from pyda.methods.var4d._method import IncrementalMethod
+from pyda.methods.var4d._patch_search import PatchSearch
+from pyda.methods.var4d._roots import Hybrid, NodeLocalized, Root
+from pyda.methods.var4d._scales import Scales
+from pyda.methods.variational._background import covariance_of
 from pyda.methods.variational._incremental import Derivatives, LinearMap
-from pyda.problem import Prior
+from pyda.methods.variational._search import Search
+from pyda.problem import Gaussian, Prior
 from pyda.problem._observations import Batch
 
 # A stencil holds at most this many entries for each member. The spare members measure the fit,
@@ -28,36 +35,50 @@ _POOR_FIT = 0.1
 _NOTABLE_FIT = 0.01
 # An operator is cheap to difference entry by entry, so its regression must be good to be used.
 _GOOD_FIT = 1e-3
+# Stencils that are this good lead to the minimum itself, so patches are not tried.
+_GOOD_STENCILS = 0.05
+_FEWEST_FOR_PATCHES = 8
+_CUTOFF = 5.0  # of an ensemble prior's taper, in correlation lengths
 
 
 @dataclass(frozen=True, kw_only=True)
 class Local4DVar(IncrementalMethod):
-    """4D-Var of adjoint quality, for a model in which each entry depends on few neighbours.
+    """4D-Var of adjoint quality for spatial models, from a few dozen runs whatever their size.
 
-    Over each interval, every entry's response to small random perturbations is regressed on its
-    neighbours' perturbations. That gives a sparse Jacobian, whose transpose is an adjoint, from
-    `members` runs however large the state is. The rest is incremental 4D-Var, weak-constraint if
-    the problem has model error. J never rises, and `message` says if the model is not local enough
-    for the members.
+    It measures the model's tangent by local regression on the members' runs, and takes its
+    transpose for the adjoint. The rest is incremental 4D-Var, weak-constraint if the problem has
+    model error. J never rises, and `message` says if the tangent is too poor to be trusted.
 
     Parameters
     ----------
     members : int
-        The number of perturbed runs, and the size of the posterior ensemble. It should be about
-        1.4 times the number of entries that influence one entry over an interval.
+        The number of perturbed runs in a batch, and the size of the posterior ensemble. Stencils
+        need about 1.4 times the number of entries that influence one entry over an interval.
+        Patches do well with 40.
+    tangent : {"auto", "stencils", "patches"}
+        Stencils suit a model in which each entry depends on few neighbours. Patches suit any
+        spatial model, spectral and elliptic ones too, if the prior's errors are smooth. By default
+        members that are left out of the fits decide, and `Result.tangent` tells which.
     reach : float, optional
-        The distance that influence travels in one interval. By default, the neighbourhood that
-        predicts best is chosen among those that the members can resolve.
+        For stencils, which it selects: the distance that influence travels in one interval. By
+        default, the neighbourhood that predicts best among those that the members can resolve.
     localization : Taper, optional
         For an ensemble prior, as in cycled windows, which stands for its localized covariance.
-        The default is `GaspariCohn` to twice the radius that the members can resolve.
+        With stencils the default is `GaspariCohn` to twice the radius that the members can resolve.
+        Patches use only its cutoff, by default five correlation lengths. A vertical or global taper
+        selects stencils.
+    cov : float, array_like or Covariance, optional
+        A static B for an ensemble prior, which selects patches. If it is singular, increments stay
+        in its range, and so in balance. In cycled windows the default is a Gaussian prior's own.
+    ensemble_weight : float, default 1
+        β in the hybrid covariance (1 − β) B + β ρ∘P of an ensemble prior.
     tau : float, optional
         The perturbations' size, as a fraction of the prior's spread. The default is 1e-5, or
         what the model's noise requires.
-    window, inflation, tolerance
+    window, inflation, tolerance, max_runs
         As for `EnKS4DVar`.
     max_iterations, inner_iterations, inner_tolerance
-        As for `Var4D`.
+        As for `Var4D`. Patches take up to 50 outer loops, and solve each only roughly.
 
     Examples
     --------
@@ -75,6 +96,9 @@ class Local4DVar(IncrementalMethod):
     reach: float | None = None
     localization: Taper | None = None
     tau: float | None = None
+    tangent: Literal["auto", "stencils", "patches"] = "auto"
+    cov: CovarianceLike | None = None
+    ensemble_weight: float = 1.0
 
     _smooth_tau: ClassVar[float] = 1e-5
 
@@ -84,10 +108,40 @@ class Local4DVar(IncrementalMethod):
             _checks.number("reach", self.reach, minimum=0)
         if self.tau is not None:
             _checks.positive("tau", self.tau)
+        if self.tangent not in {"auto", "stencils", "patches"}:
+            raise ValueError(
+                f"tangent must be 'auto', 'stencils' or 'patches', not {self.tangent!r}"
+            )
+        weight = _checks.fraction("ensemble_weight", self.ensemble_weight, zero_allowed=True)
+        if self._needs_stencils and (
+            self.tangent == "patches" or self.cov is not None or weight < 1
+        ):
+            raise ValueError(
+                "patches, cov and ensemble_weight go with neither tangent='stencils', nor reach, "
+                "nor a localization that is global or vertical"
+            )
+
+    @property
+    def _needs_stencils(self) -> bool:
+        taper = self.localization
+        unsuited = taper is not None and (taper.is_global or taper.vertical is not None)
+        return self.tangent == "stencils" or self.reach is not None or unsuited
+
+    @property
+    def _needs_patches(self) -> bool:
+        return self.tangent == "patches" or self.cov is not None or self.ensemble_weight < 1
 
     def _check(self, window: Window, prior: Prior) -> None:
         super()._check(window, prior)
         members = self._members(prior)
+        if self._needs_patches:
+            window.space.require_locations()
+            if members < _FEWEST_FOR_PATCHES:
+                raise ValueError(f"patches need at least {_FEWEST_FOR_PATCHES} members")
+        if self.cov is not None:
+            window.space.covariance("cov", self.cov)
+        elif self.ensemble_weight < 1 and not isinstance(prior, Gaussian):
+            raise ValueError("with an ensemble prior, an ensemble_weight below 1 needs cov")
         if members >= window.space.size or len(window) == 1:
             return
         if window.space.locations is None:
@@ -104,6 +158,82 @@ class Local4DVar(IncrementalMethod):
                     f"reach={self.reach:g} takes in up to {needed} entries, which {members} "
                     f"members cannot resolve: use about {math.ceil(needed / RESOLVED_SHARE)}"
                 )
+
+    def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
+        estimate, name = self._on_patches(window, prior, rng), "patches"
+        if estimate is None:
+            estimate, name = super()._solve(window, prior, rng), "stencils"
+        if len(window) == 1 or not window.observed:
+            return estimate
+        if not self._needs_patches and self._members(prior) < window.space.size:
+            window.context.memory["patches"] = np.array(name == "patches")
+        verdict = replace(estimate.verdict, tangent=name)
+        if name == "stencils" and self._members(prior) < window.space.size:
+            verdict = replace(verdict, message=f"{verdict.message} The tangent came from stencils.")
+        return replace(estimate, verdict=verdict)
+
+    def _on_patches(self, window: Window, prior: Prior, rng: Generator) -> Estimate | None:
+        """Solve the window on patches, unless the settings or the members' runs favour stencils."""
+        members, places, first = (
+            self._members(prior),
+            window.space.locations,
+            window.context.first_prior,
+        )
+        chosen = True if self._needs_patches else window.context.memory.get("patches")
+        possible = places is not None and len(window) > 1 and window.observed
+        if chosen is None:
+            possible = possible and _FEWEST_FOR_PATCHES <= members < window.space.size
+        if places is None or first is None or not possible or self._needs_stencils or chosen == 0:
+            return None
+
+        static = first.cov if isinstance(first, Gaussian) else None
+        if self.cov is not None:
+            static = window.space.covariance("cov", self.cov)
+        own = (
+            prior.cov
+            if isinstance(prior, Gaussian)
+            else static or covariance_of(np.asarray(first), None)
+        )
+        scales = Scales.of(own, places)
+        if not scales.length:  # errors that are not smooth have no patches
+            if not chosen:
+                return None
+            sites = places.horizontal().sites()[0]
+            gaps = nearest_entries(sites[:: max(len(sites) // 500, 1)], sites, 2).distances[:, -1]
+            scales = replace(scales, length=float(np.median(gaps)) or 1.0)
+
+        prior = self._inflated(window, prior)
+        background: Root
+        if isinstance(prior, Gaussian):
+            mean, background, variances = prior.mean, prior.cov, prior.cov.variances
+        else:
+            cutoff = self.localization.cutoff if self.localization else _CUTOFF * scales.length
+            mean, weight = prior.mean(axis=0), self.ensemble_weight
+            background = NodeLocalized(prior, places, cutoff, static)
+            variances = weight * prior.var(axis=0, ddof=1)
+            if static and weight < 1:
+                background = Hybrid([(weight, background), (1 - weight, static)])
+                variances += (1 - weight) * static.variances
+        spread = np.sqrt(variances)
+        draw = background.root(np.random.default_rng(0).standard_normal((1, background.rank)))[0]
+        stencils = LocalDerivatives(window, spread, members, None, self.tau, rng)
+        differences = Differences(
+            window, spread, tau=self.tau, smooth_tau=self._smooth_tau, direction=draw
+        )
+        differences.model_noise(1, mean)
+
+        # Each form is tried on the first interval, if the budget has room for both.
+        room = window.model.runs_left > (members + 1) * (1 + 1 / (len(window) - 1)) + 3
+        if chosen is None and room:
+            stencils.model(1, mean, spread)
+            window.context.noise.fault = ""  # white noise is not what patches would difference
+            if stencils.error < _GOOD_STENCILS:
+                return None
+        search = Search(window, self.max_iterations or 50, self.tolerance)
+        patches = PatchSearch(search, mean, background, scales, stencils, differences, members, rng)
+        if stencils.error < patches.first_error and window.model.runs_left > 2 * members:
+            return None
+        return patches.solve(self.inner_iterations, self.inner_tolerance)
 
     def _check_localized(self, window: Window, localizer: Placement) -> None:
         # Nothing is asked of the observations: the taper acts between entries of the state.
@@ -166,6 +296,7 @@ class LocalDerivatives(Derivatives):
         regression = self._regression(self._window.space.require_locations(), self._reach)
         fit = regression.fit(changes, None if self._reach is None else self._members)
         self._fits[i] = fit.errors[fit.size - 1], fit.worst, fit.errors, fit.size
+        self.error = max(error for error, *_ in self._fits.values())
         return _linear_map(fit, spread)
 
     def operator(self, batch: Batch, state: Array, spread: Array) -> LinearMap:

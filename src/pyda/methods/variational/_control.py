@@ -36,6 +36,7 @@ class Formulation(ABC):
     condition = math.nan  # of the Hessian at the last step
     approximate = False  # whether G is only like the derivative
     runner: Runner | None = None  # if each row through G or G* is a run of the model
+    tangent_error = math.nan  # of the last `linearize`, if it was measured
     _first_gradient = 0.0
 
     def dot(self, a: Array, b: Array) -> Array:
@@ -122,6 +123,9 @@ class ControlSolver(Solver):
         self.formulation = formulation
         self.sampled = formulation.approximate
         self.plans_runs = formulation.runner is not None
+
+    def tangent_error(self) -> float:
+        return self.formulation.tangent_error
 
     def at(self, control: Array | None = None) -> Iterate:
         """Return the iterate of a control; by default the background's."""

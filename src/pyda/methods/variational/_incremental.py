@@ -1,5 +1,6 @@
 """J in the whole state space: incremental 3D-Var and 4D-Var, on any tangent and adjoint."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -37,6 +38,7 @@ class Derivatives:
     """The source of the linear models. This one uses the model's own tangent and adjoint."""
 
     approximate = False
+    error = math.nan  # of the last linearisation's worst interval, if that is measured
     differences: Differences | None = None  # if it takes them of the model
 
     def __init__(self, window: Window, spread: Array) -> None:
@@ -160,6 +162,7 @@ class Incremental(Preconditioned):
             self.operators.append(
                 self._derivatives.operator(batch, x[i], spread) if batch else None
             )
+        self.tangent_error = self._derivatives.error
 
     def propagate(self, increments: Array) -> Iterator[Array]:
         """Yield the states' increments at each time."""

@@ -59,6 +59,10 @@ class Solver(ABC):
     def __call__(self, iterate: Iterate) -> Linearization[Iterate]:
         """Return the quadratic model of J about `iterate`."""
 
+    def tangent_error(self) -> float:
+        """Return the relative error of the last linearisation, if it was measured."""
+        return math.nan
+
 
 class EnsembleSolver(Solver):
     """A solver whose linearisation also gives the posterior's spread."""
@@ -115,6 +119,11 @@ class Search:
     def iterations_left(self) -> int:
         return 0 if self._out_of_runs else self._max_iterations - len(self._history)
 
+    @property
+    def implausible(self) -> bool:
+        """Whether J is far above what the stated errors allow."""
+        return _implausible(self.point.cost, self.window.observed)
+
     @contextmanager
     def within_budget(self) -> Iterator[None]:
         """End the search if the runs give out in the block, unless there is no answer yet."""
@@ -137,7 +146,7 @@ class Search:
     def jump(self, start: Iterate) -> None:
         """Go on from an iterate that was found by other means, which counts as an iteration."""
         self.begin(start)
-        self._record(Iteration(0, start.cost, True, 1, 0.0, math.nan, math.nan), start)
+        self.record(Iteration(0, start.cost, True, 1, 0.0, math.nan, math.nan), start)
 
     @_within_budget
     def descend(
@@ -152,7 +161,7 @@ class Search:
         visited = [self.point, self.point]  # the best and the latest
 
         def record(iteration: Iteration, point: Iterate) -> None:
-            self._record(iteration, point)
+            self.record(replace(iteration, tangent_error=solver.tangent_error()), point)
             visited[:] = min(visited[0], point, key=lambda iterate: iterate.cost), point
 
         try:
@@ -203,8 +212,7 @@ class Search:
         rule = LevenbergMarquardt()
         self.descend(solver, rule, at_most=_PATIENCE)
         unfinished = self.status is Status.MAX_ITERATIONS
-        implausible = _implausible(self.point.cost, self.window.observed)
-        if implausible and self.iterations_left > 1 and len(self.window) > 2:
+        if self.implausible and self.iterations_left > 1 and len(self.window) > 2:
             with self.window.model.keeping_back(self._iteration_runs(solver)):
                 start = quasi_static()
             if start and start.cost < self.point.cost - 1:
@@ -220,10 +228,22 @@ class Search:
         step, before = model.step(0.0), self.point.cost
         self.begin(model.trial(step))
         ratio = (before - self.point.cost) / step.reduction if step.reduction else 0.0
-        self._record(Iteration(0, self.point.cost, True, 1, 0.0, ratio, step.length), self.point)
+        self.record(Iteration(0, self.point.cost, True, 1, 0.0, ratio, step.length), self.point)
         self.complete()
         if step.reduction <= self._tolerance * self.window.observed:
             self._doubt_the_start()
+
+    def record(self, record: Iteration, point: Iterate) -> None:
+        """Add an iteration to the history, after which the iterate is `point`."""
+        self.point = point
+        self._history.append(replace(record, iteration=len(self._history) + 1))
+        if self.window.context.on_iteration:
+            self.window.context.on_iteration(self._history[-1], point.trajectory.copy())
+
+    def settle(self, message: str) -> None:
+        """End a method whose measured gradient vanishes, as near the minimum as it can tell."""
+        self.status, self._message = Status.SAMPLING_FLOOR, message
+        self.window.model.usage.cut_short = False
 
     def complete(self) -> None:
         """End a method that takes a set number of steps, and has no test of convergence."""
@@ -311,11 +331,6 @@ class Search:
             costs = [cost.from_initial(state + t * direction).cost for t in (0, -2, -1, 1, 2)]
             if min(costs) < costs[0] - 1:
                 noise.find_flat()
-
-    def _record(self, record: Iteration, point: Iterate) -> None:
-        self._history.append(replace(record, iteration=len(self._history) + 1))
-        if self.window.context.on_iteration:
-            self.window.context.on_iteration(self._history[-1], point.trajectory.copy())
 
 
 def model_copies(window: Window) -> int:
