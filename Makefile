@@ -9,7 +9,7 @@ PREFIX ?= $(HOME)/.local
 LIBRARY_BUILD ?= build/library
 PYTHON_SOURCES := src tests benchmarks examples .ci
 
-.PHONY: help demo test test-slow real-models bench bench-out-of-core peers lint format wheel develop library library-toolchain clean toolchain
+.PHONY: help demo test test-slow real-models bench bench-runs bench-out-of-core peers lint format wheel develop library library-toolchain clean toolchain
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-10s %s\n", $$1, $$2 }' Makefile
@@ -34,6 +34,9 @@ bench: develop .venv/group-bench ## Time each kernel beside its baseline (ONLY=t
 
 peers: .venv/group-peers ## Install the other packages that `make bench` can race
 	@$(INSTALL) shtns || echo "SHTns did not build (it needs FFTW's headers); its rows will be skipped."
+
+bench-runs: develop .venv/group-bench .venv/group-examples ## Draw error against model runs (an hour)
+	$(BIN)/python -m benchmarks.error_against_runs $(ARGS)
 
 bench-out-of-core: develop .venv/group-bench ## Analyse 8 GB on two 1 GB workers (ARGS=--gigabytes 1)
 	$(BIN)/python -m benchmarks.out_of_core $(ARGS)

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from pyda._base._types import Array
 from pyda.experiments._twin import Twin, twin
-from pyda.models import BalancedCovariance, ShallowWater, Stations, galewsky
+from pyda.models import BalancedCovariance, ShallowWater, Stations, galewsky, half_networks
 
 HOUR, DAY = 3600.0, 86400.0
 
@@ -28,6 +28,19 @@ def radiosondes(
         observation_cov=np.repeat([4.0, 4.0, 100.0], np.size(lat)),
         operator=Stations(model, lat, lon),
         rng=seed,
+    )
+
+
+def half_globes(model: ShallowWater, state: Array, times: ArrayLike, seed: int) -> Twin:
+    """Return halves of the globe observed in turn, as Nino and Sandu (2014) have it.
+
+    The observations' errors are a fifth of the background's, whose height is wrong by 30 m.
+    """
+    cov, networks = BalancedCovariance(model, height_std=30.0), half_networks(model)
+    typical = {name: float(area_rms(model, np.sqrt(cov.variances), name)) for name in "uvh"}
+    variances = (model.pack(**typical)[networks[0]] / 5) ** 2
+    return twin(
+        model, state, times, prior_cov=cov, observation_cov=variances, operators=networks, rng=seed
     )
 
 

@@ -9,12 +9,10 @@ import numpy as np
 from pyda import ISM, POD4DEnKF, TR4DEnKF, assimilate
 from pyda._base._types import Array
 from pyda.experiments._cases import free_run
-from pyda.experiments._global import HOUR, area_rms, unstable_jet
+from pyda.experiments._global import HOUR, area_rms, half_globes, unstable_jet
 from pyda.experiments._outside._speedy import speedy
 from pyda.experiments._papers.report import Report, Row, panels
-from pyda.experiments._twin import twin
 from pyda.kernels import SphericalHarmonics
-from pyda.models import BalancedCovariance, half_networks
 from pyda.models._shallow_water._model import RADIUS
 from pyda.problem import Problem
 
@@ -38,20 +36,7 @@ def tables(quick: bool) -> Report:
         if quick
         else (3 * HOUR * np.arange(17), tuple(PAPER_ERRORS))
     )
-    cov = BalancedCovariance(model, height_std=30.0)
-    # As in the paper, the observations' errors are a fifth of the background's.
-    typical = {name: float(area_rms(model, np.sqrt(cov.variances), name)) for name in "uvh"}
-    variances = (model.pack(**typical) / 5) ** 2
-    networks = half_networks(model)
-    case = twin(
-        model,
-        state,
-        times,
-        prior_cov=cov,
-        observation_cov=variances[networks[0]],
-        operators=networks,
-        rng=0,
-    )
+    case = half_globes(model, state, times, seed=0)
 
     def errors(mean: Array) -> dict[str, float]:
         return {name: float(area_rms(model, mean - case.truth, name).mean()) for name in "uvh"}
