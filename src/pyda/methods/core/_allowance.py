@@ -171,14 +171,18 @@ class NoiseAllowance:
     def calibrate(self, residual: Callable[[], Array], values: int) -> None:
         """Measure the noise in J's `residual` at one iterate, for this many observed `values`."""
         n, before = self.scale.size, self.copies
-        # With copies, each evaluation rounds differently.
-        self.copies = copies = 3 if n <= SMALL else max(before, 2)
-        residuals = [residual() for _ in range(4 if n <= SMALL else 2)]
-        self.copies = before
-        if len({item.size for item in residuals}) > 1 or not residuals[0].size:  # the model failed
-            self.residual = 0.0
-            return
-        scatter = np.std(residuals, axis=0, ddof=1) * math.sqrt(copies)
+        # With copies, each evaluation rounds differently. The mean of three has so few values,
+        # though, that by chance it may repeat itself.
+        for copies in (3, 7) if n <= SMALL else (max(before, 2),):
+            self.copies = copies
+            residuals = [residual() for _ in range(4 if n <= SMALL else 2)]
+            self.copies = before
+            if len({item.size for item in residuals}) > 1 or not residuals[0].size:
+                self.residual = 0.0  # the model failed
+                return
+            scatter = np.std(residuals, axis=0, ddof=1) * math.sqrt(copies)
+            if scatter.max() > 1e-3 * (self.relative or 0.0):
+                break
         # Many values of few entries make the posterior narrower than any one value's error.
         seen = typical(scatter, n) * math.sqrt(max(values / n, 1))
         self.require(max(seen, *(item.relative for item in self.found)))

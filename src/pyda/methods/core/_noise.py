@@ -384,7 +384,12 @@ def _is_continuous(line: Line) -> bool:
         return False
     close = line.sample(near.width / 100)
     fades = (close.scatter < near.scatter / 20) & (near.has_ties | ~close.has_ties)
-    return bool(np.all((fades & close.changes.any(axis=0))[rough]))
+    if not np.all((fades & close.changes.any(axis=0))[rough]):
+        return False
+    # The closer view also misses a jump that lies beside the centre. No slope accounts for that.
+    ends = [line.slope_at(near.width * _NODES[k], near.changes[k]) for k in (1, -1)]
+    steepest = np.abs([line.unit, close.slope, *ends]).max(axis=0)
+    return not np.any((near.scatter > 0.5 * near.width * steepest)[rough])
 
 
 def _best_step(errors: list[float]) -> float:
