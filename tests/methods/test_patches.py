@@ -192,6 +192,74 @@ def test_a_local_model_gets_stencils_unless_patches_are_asked_for():
     assert solve(waves().problem, tangent="stencils", max_iterations=1).tangent == "stencils"
 
 
+class Modes(pyda.Covariance):
+    """The singular covariance ``rows.T @ rows``."""
+
+    def __init__(self, rows):
+        self.rows, self.inverse, self.size = rows, np.linalg.pinv(rows), rows.shape[1]
+
+    rank = property(lambda self: len(self.rows))
+    variances = property(lambda self: np.square(self.rows).sum(axis=0))
+    restrict = None
+
+    def _root(self, vectors):
+        return vectors @ self.rows
+
+    def _root_transpose(self, vectors):
+        return vectors @ self.rows.T
+
+    def _whiten(self, vectors):
+        return vectors @ self.inverse
+
+    def _whiten_transpose(self, vectors):
+        return vectors @ self.inverse.T
+
+
+def with_modes(rank, times=4, where=1.0):
+    """Return a twin whose prior has only `rank` smooth modes, which are zero outside `where`."""
+    draws = waves().problem.prior.cov.sample(rank, 1) * where / np.sqrt(rank)
+    networks = [item.operator for item in waves(times=times).problem.observations]
+    settings = {"prior_cov": Modes(draws), "observation_cov": 0.04, "operators": networks}
+    times = range(1, times + 1)
+    return pyda.experiments.twin(RossbyWaves(), np.zeros(SIDE**2), times, rng=0, **settings)
+
+
+@pytest.mark.parametrize("rank", [1, 2, 3, 12])
+def test_a_prior_of_fewer_modes_than_members_is_solved_exactly(rank):
+    problem = with_modes(rank).problem
+    found = solve(problem, members=400, tangent="patches")
+    exact = pyda.assimilate(problem, pyda.KalmanSmoother())
+    assert found.success
+    assert distance(found, exact) < 0.05
+    assert_allclose(found.spread, exact.spread, rtol=4 / np.sqrt(2 * 400))  # sampling error
+
+
+def test_errors_that_the_model_carries_out_of_the_static_range_are_kept():
+    case = with_modes(60, times=12, where=POINTS[:, 0] < SIDE / 2)
+    found = solve(case.problem, window=3, max_runs=400)
+    assert found.cost < 1.5 * 12 * 25 / 2
+    assert case.rmse(found, after=3) < 2 * case.spread(found, after=3)
+
+
+def test_a_minimum_that_no_run_can_reach_is_no_success():
+    problem = waves().problem
+
+    def fragile(states, t0, t1):
+        return np.where(
+            abs(states).max(axis=1)[:, None] > 3.5, np.nan, problem.model(states, t0, t1)
+        )
+
+    seen = [replace(item, values=item.values + 6) for item in problem.observations]
+    prior = pyda.Gaussian(0 * problem.prior.mean, problem.prior.cov)
+    assert not solve(replace(problem, model=fragile, prior=prior, observations=seen)).success
+
+
+def test_a_hybrid_is_refused_where_there_is_no_run():
+    problem, method = waves().problem, pyda.Local4DVar(cov=1.0, ensemble_weight=0.5)
+    with pytest.raises(ValueError, match="at one time, use Var3D"):
+        pyda.analyze(problem.prior.sample(10, 0), problem.observations[0], method, PLANE)
+
+
 def test_a_tangent_that_is_too_poor_is_no_success():
     order = np.random.default_rng(0).permutation(SIDE**2)
     problem = replace(waves().problem, model=lambda states, t0, t1: states[:, order])

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from pyda._base import _checks
 from pyda._base._types import Array
-from pyda.covariance import CovarianceLike
+from pyda.covariance import Covariance, CovarianceLike
 from pyda.kernels._local._regression import Fit, LocalRegression
 from pyda.localization import GaspariCohn, Locations, Taper
 from pyda.localization._stencils import nearest_entries
@@ -35,8 +35,6 @@ _POOR_FIT = 0.1
 _NOTABLE_FIT = 0.01
 # An operator is cheap to difference entry by entry, so its regression must be good to be used.
 _GOOD_FIT = 1e-3
-# Stencils that are this good lead to the minimum itself, so patches are not tried.
-_GOOD_STENCILS = 0.05
 _FEWEST_FOR_PATCHES = 8
 _CUTOFF = 5.0  # of an ensemble prior's taper, in correlation lengths
 
@@ -71,12 +69,13 @@ class Local4DVar(IncrementalMethod):
         A static B for an ensemble prior, which selects patches. If it is singular, increments stay
         in its range, and so in balance. In cycled windows the default is a Gaussian prior's own.
     ensemble_weight : float, default 1
-        β in the hybrid covariance (1 − β) B + β ρ∘P of an ensemble prior.
+        β in the hybrid covariance (1 − β) B + β ρ∘P of an ensemble prior. A window that starts
+        from a Gaussian prior uses that, and neither of these two.
     tau : float, optional
         The perturbations' size, as a fraction of the prior's spread. The default is 1e-5, or
         what the model's noise requires.
     window, inflation, tolerance, max_runs
-        As for `EnKS4DVar`.
+        As for `EnKS4DVar`. `tolerance` is for stencils; patches end at their own error.
     max_iterations, inner_iterations, inner_tolerance
         As for `Var4D`. Patches take up to 50 outer loops, and solve each only roughly.
 
@@ -136,6 +135,10 @@ class Local4DVar(IncrementalMethod):
         members = self._members(prior)
         if self._needs_patches:
             window.space.require_locations()
+            if len(window) == 1 and (self.cov is not None or self.ensemble_weight < 1):
+                raise ValueError(
+                    "cov and ensemble_weight need a model's run: at one time, use Var3D"
+                )
             if members < _FEWEST_FOR_PATCHES:
                 raise ValueError(f"patches need at least {_FEWEST_FOR_PATCHES} members")
         if self.cov is not None:
@@ -174,11 +177,8 @@ class Local4DVar(IncrementalMethod):
 
     def _on_patches(self, window: Window, prior: Prior, rng: Generator) -> Estimate | None:
         """Solve the window on patches, unless the settings or the members' runs favour stencils."""
-        members, places, first = (
-            self._members(prior),
-            window.space.locations,
-            window.context.first_prior,
-        )
+        members, places = self._members(prior), window.space.locations
+        first = window.context.first_prior
         chosen = True if self._needs_patches else window.context.memory.get("patches")
         possible = places is not None and len(window) > 1 and window.observed
         if chosen is None:
@@ -202,19 +202,7 @@ class Local4DVar(IncrementalMethod):
             gaps = nearest_entries(sites[:: max(len(sites) // 500, 1)], sites, 2).distances[:, -1]
             scales = replace(scales, length=float(np.median(gaps)) or 1.0)
 
-        prior = self._inflated(window, prior)
-        background: Root
-        if isinstance(prior, Gaussian):
-            mean, background, variances = prior.mean, prior.cov, prior.cov.variances
-        else:
-            cutoff = self.localization.cutoff if self.localization else _CUTOFF * scales.length
-            mean, weight = prior.mean(axis=0), self.ensemble_weight
-            background = NodeLocalized(prior, places, cutoff, static)
-            variances = weight * prior.var(axis=0, ddof=1)
-            if static and weight < 1:
-                background = Hybrid([(weight, background), (1 - weight, static)])
-                variances += (1 - weight) * static.variances
-        spread = np.sqrt(variances)
+        mean, spread, background = self._root(self._inflated(window, prior), places, static, scales)
         draw = background.root(np.random.default_rng(0).standard_normal((1, background.rank)))[0]
         stencils = LocalDerivatives(window, spread, members, None, self.tau, rng)
         differences = Differences(
@@ -227,13 +215,28 @@ class Local4DVar(IncrementalMethod):
         if chosen is None and room:
             stencils.model(1, mean, spread)
             window.context.noise.fault = ""  # white noise is not what patches would difference
-            if stencils.error < _GOOD_STENCILS:
+            if not stencils.faulty:
                 return None
         search = Search(window, self.max_iterations or 50, self.tolerance)
         patches = PatchSearch(search, mean, background, scales, stencils, differences, members, rng)
-        if stencils.error < patches.first_error and window.model.runs_left > 2 * members:
+        if stencils.error < patches.error and window.model.runs_left > 2 * members:
             return None
         return patches.solve(self.inner_iterations, self.inner_tolerance)
+
+    def _root(
+        self, prior: Prior, places: Locations, static: Covariance | None, scales: Scales
+    ) -> tuple[Array, Array, Root]:
+        """Return the prior's mean, its spread, and the root of its covariance for patches."""
+        if isinstance(prior, Gaussian):
+            return prior.mean, np.sqrt(prior.cov.variances), prior.cov
+        cutoff = self.localization.cutoff if self.localization else _CUTOFF * scales.length
+        root: Root = NodeLocalized(prior, places, cutoff, static)
+        weight = self.ensemble_weight
+        variances = weight * prior.var(axis=0, ddof=1)
+        if static and weight < 1:
+            root = Hybrid([(weight, root), (1 - weight, static)])
+            variances += (1 - weight) * static.variances
+        return prior.mean(axis=0), np.sqrt(variances), root
 
     def _check_localized(self, window: Window, localizer: Placement) -> None:
         # Nothing is asked of the observations: the taper acts between entries of the state.

@@ -73,6 +73,7 @@ class PatchSearch:
         self._aimed = True  # whether later batches are the prior's leading modes
         self._promised = self._gained = math.inf  # the latest outer loop's decrease of J
         self._first_models: list[PatchMap] = []
+        self._unreached = 0.0  # how far below the best run the runs together put the lowest J
         self._count = 0  # of the members in all the batches
         self._add_batch(rng.standard_normal((members, self._controls.size)))
 
@@ -135,13 +136,14 @@ class PatchSearch:
         self._count += len(rows)
         self._batches.append(MemberRuns(controls * factors, arriving, leaving))
 
-        models, self.first_error = self._patches.fit(self._batches)
+        models, first_error = self._patches.fit(self._batches)
         self._operators = [
             self._derivatives.operator(batch, state, self._spread) if batch else None
             for batch, state in zip(window.batches, x, strict=True)
         ]
         self._first_models = self._first_models or models
         self._tangent = self._tangent_of(models)
+        self.error = max(first_error, self._tangent.error) * (self._tangent.error > 0)
         self._solver.use(self._tangent.hessian)
 
     def _tangent_of(self, models: list[PatchMap]) -> PatchTangent:
@@ -187,7 +189,7 @@ class PatchSearch:
     def _descend(self, inner_iterations: int, accuracy: float, *, last: bool) -> None:
         """Take outer loops on the present tangent, at one run each, until J ceases to fall."""
         search, tangent, size = self._search, self._tangent, self._controls.size
-        point = self._combined()
+        point, retried = self._combined(), False
         enough = self._negligible * (0.3 if last else 4)
         for _ in range(min(_MOST_LOOPS * (1 + last), search.iterations_left)):
             best, gradient = search.point, point[:size] + tangent.backward(point[None, size:])[0]
@@ -210,17 +212,23 @@ class PatchSearch:
                 tangent_error=tangent.error,
             )
             search.record(record, trial if kept else best)
-            self._promised, self._gained = promised, 0.0
+            self._promised = promised
             if not math.isfinite(trial.cost):
+                self._gained, self._unreached = 0.0, expected
                 return
 
             self._others.append(best if kept else trial)
             before, point = float(point @ point) / 2, self._combined()
             lowest = float(point @ point) / 2
-            self._gained = before - lowest
-            # The last tangent also goes on to reach the point that the runs predict.
-            if self._gained < enough and not (last and kept and trial.cost - lowest > enough):
+            self._gained, self._unreached = before - lowest, search.point.cost - lowest
+            if self._gained > enough or (last and kept and self._unreached > enough):
+                continue
+            in_doubt = self._unreached > 4 * self._negligible or promised > 20 * self._negligible
+            if retried or not (last and in_doubt):
                 return
+            # Older runs may mislead on a nonlinear problem, and a rough solve on a stiff one.
+            self._others.clear()
+            point, accuracy, retried = _whole(search.point), accuracy / 1000, True
 
     def _combined(self) -> Array:
         """Return the control and the misfits of least J among combinations of the latest runs.
@@ -240,10 +248,12 @@ class PatchSearch:
             search.stall("The iterations have ended, but the tangent is too poor to be trusted.")
             return f"{said} {cure}"
         settled = self._gained < 4 * self._negligible
-        if settled and search.implausible and self._promised > 20 * self._negligible:
+        spent = self._window.model.runs_left < 1 or not search.iterations_left
+        unmet = search.implausible and self._promised > 20 * self._negligible
+        if settled and (unmet or self._unreached > 4 * self._negligible) and not spent:
             search.stall("The tangent promises a lower J, but no step along it gives one.")
             return f"{said} {cure}"
-        if settled:
+        if settled and not unmet and self._unreached <= 4 * self._negligible:
             search.settle("Stopped near the minimum of J, where the measured gradient vanishes.")
         else:
             self._window.model.usage.cut_short |= self._window.model.runs_left < 1
@@ -264,7 +274,7 @@ class PatchSearch:
         enough = _MEMBER_TOLERANCE**2 * min(size, self._window.observed) / 2
         draws += self._solver.solve(tangent.backward(innovations), enough, 0, inner_iterations)
         spreads = []
-        for rows in tangent.propagate(draws - draws.mean(axis=0)):
+        for rows in tangent.carry(draws - draws.mean(axis=0)):
             spreads.append(spread_of(rows) / math.sqrt(members - 1))
         return Posterior(np.array(spreads), rows)
 

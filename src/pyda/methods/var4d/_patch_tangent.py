@@ -67,7 +67,9 @@ class Patches:
         """
 
         def pooled(arrays: list[Stored]) -> tuple[Members, Array]:
-            rows = np.vstack([arrays[0][HELD_OUT:], *arrays[1:]]) * self.unit
+            rows = (
+                np.vstack([arrays[0][min(HELD_OUT, len(arrays[0]) - 1) :], *arrays[1:]]) * self.unit
+            )
             # Each entry counts by its area, in units of its own spread.
             return Members(self._cells, rows), ratio(self.area, np.einsum("ij,ij->j", rows, rows))
 
@@ -116,7 +118,8 @@ class PatchTangent:
     Attributes
     ----------
     error : float
-        The relative error of M̃ at the observations, for the members that were held out.
+        The relative error of M̃ at the observations, for the members that were held out. Zero if
+        the runs span the whole control, so that M̃ is not needed.
     """
 
     def __init__(
@@ -133,6 +136,7 @@ class PatchTangent:
         self._models, self._operators = models, operators
         self._edges = np.cumsum([batch.values.size if batch else 0 for batch in window.batches])
         lengths = np.concatenate([np.linalg.norm(batch.controls, axis=1) for batch in exact])
+        self._exact, self._lengths, self._unit = exact, lengths, unit
         self._span = np.vstack([batch.controls for batch in exact]) / lengths[:, None]
         self._responses = np.vstack(
             [self._observe(rows * unit for rows in batch.leaving) for batch in exact]
@@ -140,7 +144,7 @@ class PatchTangent:
         self._responses /= lengths[:, None]
         true = self._observe(rows[:HELD_OUT] * unit for rows in first.leaving)
         carried = self._observe(self.propagate(first.controls[:HELD_OUT]))
-        self.error = _relative_error(carried, true, 1.0)
+        self.error = _relative_error(carried, true, 1.0) * (len(self._span) < controls.size)
 
     def propagate(self, controls: Array) -> Iterator[Array]:
         """Yield the increments at each time, as M̃ carries them."""
@@ -149,6 +153,13 @@ class PatchTangent:
         for i, model in enumerate(self._models):
             rows = model.forward(rows) + errors[i] if errors else model.forward(rows)
             yield rows
+
+    def carry(self, controls: Array) -> Iterator[Array]:
+        """Yield the increments at each time as G has them: measured on the span, else by M̃."""
+        along = controls @ self._span.T
+        for i, rest in enumerate(self.propagate(controls - along @ self._span)):
+            measured = np.vstack([batch.leaving[i] for batch in self._exact])
+            yield rest + (along / self._lengths) @ measured * self._unit
 
     def forward(self, controls: Array) -> Array:
         """Return G v for each row v."""

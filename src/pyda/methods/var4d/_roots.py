@@ -31,7 +31,8 @@ class NodeLocalized:
     """An ensemble's covariance P, localized on nodes: δx = Σₖ ψₖ ∘ (X wₖ), with Σₖ ψₖ² = 1.
 
     Localization upsets the members' balance. So if `static` is singular, δx is projected on its
-    range, which holds the balanced errors.
+    range, which holds the balanced errors. The part of the members themselves that lies outside
+    that range is kept, without localization.
     """
 
     def __init__(
@@ -43,17 +44,24 @@ class NodeLocalized:
         self._members = Members(Cells(nodes.cell_of_entry, len(nodes.centres)), anomalies)
         self._weights = Weights(nodes.weights(cutoff / _WIDENING, power=2))
         self._static = static if static and static.rank < static.size else None
-        self.rank = len(nodes.nodes) * len(ensemble)
+        self._outside = anomalies - self._projected(anomalies) if self._static else anomalies[:0]
+        self._local = len(nodes.nodes) * len(ensemble)
+        self.rank = self._local + len(self._outside)
 
     def root(self, vectors: Array) -> Array:
-        by_node = vectors.reshape(len(vectors), -1, self._members.count).swapaxes(0, 1)
-        rows = self._members.blend(self._weights, by_node)
-        return self._static.root(self._static.whiten(rows)) if self._static else rows
+        local, rest = np.split(vectors, [self._local], axis=1)
+        by_node = local.reshape(len(vectors), -1, self._members.count).swapaxes(0, 1)
+        return self._projected(self._members.blend(self._weights, by_node)) + rest @ self._outside
 
     def root_transpose(self, vectors: Array) -> Array:
+        rest = vectors @ self._outside.T
         if self._static:
             vectors = self._static._whiten_transpose(self._static.root_transpose(vectors))
-        return self._members.gather(self._weights, vectors).swapaxes(0, 1).reshape(-1, self.rank)
+        local = self._members.gather(self._weights, vectors).swapaxes(0, 1)
+        return np.hstack([local.reshape(-1, self._local), rest])
+
+    def _projected(self, rows: Array) -> Array:
+        return self._static.root(self._static.whiten(rows)) if self._static else rows
 
 
 class Hybrid:
