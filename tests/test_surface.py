@@ -4,6 +4,7 @@ import json
 import pickle
 import subprocess
 import sys
+from enum import EnumType
 from importlib import import_module
 from pathlib import Path
 
@@ -46,10 +47,12 @@ def test_the_paths_work_as_a_programs_first_import():
 def test_an_export_keeps_its_arguments_and_attributes(path):
     module, _, name = path.rpartition(".")
     assert name in import_module(module).__all__
-    now, then = surface.describe(getattr(import_module(module), name)), RELEASED["exports"][path]
+    value = getattr(import_module(module), name)
+    now, then = surface.describe(value), RELEASED["exports"][path]
     for argument in then.get("arguments") or ():
         argument[2] = NEW_DEFAULTS.get(path, {}).get(argument[0], argument[2])
-    assert_accepts(now.get("arguments"), then.get("arguments"))
+    if not isinstance(value, EnumType):  # whose arguments are Python's, and change with it
+        assert_accepts(now.get("arguments"), then.get("arguments"))
     for attribute, arguments in then.get("attributes", {}).items():
         assert_accepts(now["attributes"][attribute], arguments)
 

@@ -38,7 +38,12 @@ class Decay:
 
 
 def problem(model):
-    seen = [pyda.Observation(t, [1.0], 0.5, lambda x: x[:, :1]) for t in (1, 2, 3)]
+    def first(states):
+        return states[:, :1]
+
+    # Format 1 knows a function by its name. Python 3.11 gave this one, which 3.12 would not.
+    first.__qualname__ = "problem.<locals>.<listcomp>.<lambda>"
+    seen = [pyda.Observation(t, [1.0], 0.5, first) for t in (1, 2, 3)]
     return pyda.Problem(model, [[1.0, 2.0], [3.0, 1.0], [0.0, -1.0], [2.0, 5.0]], seen)
 
 
