@@ -15,6 +15,7 @@ from pyda.localization import GaspariCohn, Locations, Taper
 from pyda.localization._stencils import nearest_entries
 from pyda.methods.core._differences import Differences
 from pyda.methods.core._method import Estimate
+from pyda.methods.core._noise import ratio
 from pyda.methods.core._placement import INDEFINITE, Placement, half_way_round
 from pyda.methods.core._window import Window
 from pyda.methods.var4d._method import IncrementalMethod
@@ -111,10 +112,8 @@ class Local4DVar(IncrementalMethod):
             raise ValueError(
                 f"tangent must be 'auto', 'stencils' or 'patches', not {self.tangent!r}"
             )
-        weight = _checks.fraction("ensemble_weight", self.ensemble_weight, zero_allowed=True)
-        if self._needs_stencils and (
-            self.tangent == "patches" or self.cov is not None or weight < 1
-        ):
+        _checks.fraction("ensemble_weight", self.ensemble_weight, zero_allowed=True)
+        if self._needs_stencils and self._needs_patches:
             raise ValueError(
                 "patches, cov and ensemble_weight go with neither tangent='stencils', nor reach, "
                 "nor a localization that is global or vertical"
@@ -372,5 +371,5 @@ class LocalDerivatives(Derivatives):
 
 def _linear_map(fit: Fit, spread: Array) -> LinearMap:
     """Return the Jacobian in the state's units, from that for perturbations of unit spread."""
-    fit.jacobian.rescale(np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0))
+    fit.jacobian.rescale(ratio(np.ones_like(spread), spread))
     return LinearMap(fit.jacobian.forward, fit.jacobian.backward)
