@@ -178,6 +178,7 @@ def test_a_dry_run_tells_the_real_runs_fates_and_writes_nothing(forecast, chunks
         "Would write: new/out.nc",
     ):
         assert words in report
+    assert "about 0 " not in report
 
 
 def test_a_dry_run_reports_before_it_stops(monkeypatch, capsys):

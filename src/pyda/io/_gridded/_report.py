@@ -53,7 +53,8 @@ def _land(layout: Layout, field: Field) -> str:
 def of_memory(size: float) -> str:
     """Return a line on the memory needed, given in bytes."""
     free = available()
-    return f"Memory: about {_spell(size)}" + (f", of {_spell(free)} free" if free < np.inf else "")
+    needed = _spell(size) if size >= 1e6 else f"{np.ceil(size / 1e3):.0f} kB"
+    return f"Memory: about {needed}" + (f", of {_spell(free)} free" if free < np.inf else "")
 
 
 def of_rows(table: pd.DataFrame, matched: Matched, *, screened: bool) -> Iterator[str]:
