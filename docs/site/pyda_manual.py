@@ -9,6 +9,7 @@ import re
 import shutil
 from pathlib import Path
 
+from docutils import nodes
 from pygments.lexers import TextLexer
 
 GENERATED = Path("docs/reference")
@@ -25,6 +26,7 @@ LANGUAGES = {
 CODE_OR_LINK = re.compile(
     r"^ *```.*?^ *```|`[^`\n]*`|\]\((?P<target>[^)\s]+)\)", re.MULTILINE | re.DOTALL
 )
+SPACE_IN_QUANTITY = re.compile(r"(?<=\d) (?=(?:\d{3}|[mµ]?s|[ck]?m|[kMG]B|hPa|K)\b)")
 
 
 def write_page(root, name, title, body, head=""):
@@ -100,6 +102,13 @@ def adapt_page(app, docname, source):
         source[0] += navigation(source[0])
 
 
+def join_quantities(app, doctree):
+    """Keep a line from breaking within "40 000", or between a number and its unit."""
+    for paragraph in doctree.findall(nodes.paragraph):
+        for text in [child for child in paragraph.children if isinstance(child, nodes.Text)]:
+            paragraph.replace(text, nodes.Text(SPACE_IN_QUANTITY.sub("\N{NO-BREAK SPACE}", text)))
+
+
 def write_index(app, error):
     """Give the front page the name that a web server looks for."""
     if not error and app.builder.format == "html":
@@ -111,4 +120,5 @@ def setup(app):
     app.add_lexer("csv", TextLexer)
     app.connect("builder-inited", write_sources, priority=100)
     app.connect("source-read", adapt_page)
+    app.connect("doctree-read", join_quantities)
     app.connect("build-finished", write_index)

@@ -5,7 +5,9 @@ import contextlib
 import inspect
 import itertools
 import os
+import re
 import textwrap
+from pathlib import Path
 from unittest import mock
 
 import pyda_api
@@ -18,6 +20,7 @@ import pyda.cli
 from pyda.methods.core._method import Method
 
 BUILT_IN = "object, str, int, tuple, BaseException, Exception, Enum"  # their members are left out
+METHOD_PAGES = ["filters", "3dvar", "4dvar", "calibration"]
 
 
 def parser():
@@ -73,11 +76,22 @@ def heading(item):
     return "Errors and warnings" if issubclass(item, Exception) else "Classes"
 
 
+def equations(root, name):
+    """Return a sentence that links to the page of the manual with a section on this method."""
+    for page in METHOD_PAGES:
+        text = Path(root, "docs", f"{page}.md").read_text(encoding="utf-8")
+        if re.search(rf"^#+ .*\b{name}\b", text, re.MULTILINE):
+            return f"The method and its equations are explained in :doc:`/docs/{page}`.\n\n"
+    return ""
+
+
 def write_object(app, item):
     """Write the page of one class or function."""
     module, _, name = pyda_api.home(item).rpartition(".")
     body = f".. currentmodule:: {module}\n\n"
     if inspect.isclass(item):
+        if issubclass(item, Method):
+            body += equations(app.srcdir, name)
         body += f".. autoclass:: {name}\n   :members:\n   :inherited-members: {BUILT_IN}\n"
         if "__call__" in dir(item):
             body += "   :special-members: __call__\n"
@@ -151,6 +165,7 @@ class LinkNames(SphinxTransform):
     def apply(self):
         """Add the links to one page."""
         pages = {name: pyda_api.home(item) for name, item in pyda_api.public().items()}
+        pages |= {name: name for name in pyda_api.modules() if name != "pyda"}
         # A function's bare name, such as `errors` or `run`, too often means something else.
         for name, page in list(pages.items()):
             if (short := name.rpartition(".")[2])[0].isupper():
@@ -160,7 +175,7 @@ class LinkNames(SphinxTransform):
             if link.get("refdomain") == "py":
                 link["reftarget"] = pages.get(link["reftarget"], link["reftarget"])
         for code in list(self.document.findall(nodes.literal)):
-            page = pages.get(code.astext())
+            page = pages.get(code.astext().partition("(")[0])
             if page and isinstance(code.parent, nodes.paragraph):
                 link = addnodes.pending_xref(refdomain="py", reftype="obj", reftarget=page)
                 code.replace_self(link)
