@@ -1,5 +1,7 @@
 """The Lorenz kernels."""
 
+import platform
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -21,6 +23,39 @@ def test_lorenz96_matches_numpy(rng, n, steps):
 def test_lorenz63_matches_numpy(rng):
     arguments = rng.normal(size=(19, 3)), 0.01, 50, 9.0, 27.0, 2.5
     assert_allclose(kernels.lorenz63(*arguments), reference.lorenz63(*arguments), atol=1e-11)
+
+
+@pytest.mark.parametrize("members", [16, 17, 20, 21, 32, 33, 40, 41, 80, 81, 203])
+def test_lorenz63_gives_a_member_the_same_bits_in_a_large_batch(rng, members):
+    states = rng.normal((0, 0, 25), 5, (members, 3))
+    together = kernels.lorenz63(states, 0.01, 300)
+    assert_allclose(together, reference.lorenz63(states, 0.01, 300), atol=1e-8)
+    assert_array_equal(together, [kernels.lorenz63(state, 0.01, 300) for state in states])
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="other CPUs fuse other operations")
+def test_lorenz63_rounds_as_in_earlier_releases():
+    """A stopped twin resumes only if its observations come out the same. These are from 0.1.0."""
+    final = kernels.lorenz63([1.0, 1.0, 1.0], 0.01, 10_000)
+    fused, unfused = -9.660963985801304, -6.171185693653795
+    assert final[0] in (fused, unfused)
+
+
+@pytest.mark.parametrize("layout", [np.asfortranarray, lambda x: x[::-2], lambda x: x[:0]])
+def test_lorenz63_takes_any_layout(rng, layout):
+    states = layout(rng.normal(size=(7, 3)))
+    before, final = states.copy(), kernels.lorenz63(states, 0.01, 5)
+    assert_allclose(final, reference.lorenz63(before, 0.01, 5), atol=1e-14)
+    assert_array_equal(states, before)
+    assert final.flags.c_contiguous
+
+
+@pytest.mark.parametrize(
+    "bad", [{"dt": np.nan}, {"steps": -1}, {"steps": True}, {"rho": np.inf}, {"states": np.eye(4)}]
+)
+def test_lorenz63_refuses_bad_input(bad):
+    with pytest.raises((TypeError, ValueError), match=f"^{next(iter(bad))} must"):
+        kernels.lorenz63(**{"states": np.eye(3), "dt": 0.01, "steps": 1} | bad)
 
 
 @pytest.mark.parametrize("n", [3, *SIZES])

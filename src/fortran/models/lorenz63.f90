@@ -1,6 +1,9 @@
 !> The Lorenz-63 model, by the classical fourth-order Runge-Kutta scheme:
 !>
 !>     dx/dt = sigma (y - x),   dy/dt = x (rho - z) - y,   dz/dt = x y - beta z.
+!>
+!> The rounding must stay as it is, though other forms take fewer multiplications. A stopped twin
+!> experiment makes its observations again, and resumes only if they are the same.
 module pyda_lorenz63
     use, intrinsic :: iso_c_binding, only: c_loc
     use pyda_base, only: cache_line, dp, long, pieces, team_size, to_alignment
@@ -10,7 +13,7 @@ module pyda_lorenz63
     public :: lorenz63, advance_group
 
     ! A step is one long chain of operations, so it takes several vectors to keep the CPU busy.
-    integer, parameter :: most_in_group = 64
+    integer, parameter :: staggered = 5, most_in_group = 80
 
 contains
 
@@ -44,15 +47,16 @@ contains
 
             real(dp), target :: room(3 * most_in_group + cache_line)
             real(dp), contiguous, pointer :: group(:, :)
-            integer :: used, i
+            integer :: used, vectors, i
 
             group(1:most_in_group, 1:3) => room(1 + to_alignment(c_loc(room), storage_size(room)):)
             used = int(min(members - skip, int(most_in_group, long)))
-            group = 0
+            vectors = (used + lanes - 1) / lanes
+            group(lanes * (vectors - 1) + 1:lanes * vectors, :) = 0
             do i = 1, used
                 group(i, :) = initial(:, skip + i)
             end do
-            call advance_group((used + lanes - 1) / lanes, dt, steps, sigma, rho, beta, &
+            call advance_group(vectors, dt, steps, sigma, rho, beta, &
                                group(:, 1), group(:, 2), group(:, 3))
             do i = 1, used
                 states(:, skip + i) = group(i, :)
@@ -67,27 +71,75 @@ contains
         real(dp), value :: dt, sigma, rho, beta
         real(dp), dimension(lanes, vectors), intent(inout) :: x, y, z
 
-        real(dp) :: x1, x2, x3, x4, y1, y2, y3, y4, z1, z2, z3, z4, h
-        integer :: step, i, j
+        integer :: whole, step, j
 
-        h = dt / 2
+        whole = vectors - mod(vectors, staggered)
         do step = 1, steps
-            do j = 1, vectors
-                !$omp simd
-                do i = 1, lanes
-                    call tendency(x(i, j), y(i, j), z(i, j), x1, y1, z1)
-                    call tendency(x(i, j) + h * x1, y(i, j) + h * y1, z(i, j) + h * z1, x2, y2, z2)
-                    call tendency(x(i, j) + h * x2, y(i, j) + h * y2, z(i, j) + h * z2, x3, y3, z3)
-                    call tendency(x(i, j) + dt * x3, y(i, j) + dt * y3, z(i, j) + dt * z3, &
-                                  x4, y4, z4)
-                    x(i, j) = x(i, j) + dt / 6 * ((x1 + x4) + twice(x2 + x3))
-                    y(i, j) = y(i, j) + dt / 6 * ((y1 + y4) + twice(y2 + y3))
-                    z(i, j) = z(i, j) + dt / 6 * ((z1 + z4) + twice(z2 + z3))
-                end do
+            do j = 1, whole, staggered
+                call step_staggered(x(:, j:), y(:, j:), z(:, j:))
+            end do
+            do j = whole + 1, vectors
+                call step_alone(x(:, j), y(:, j), z(:, j))
             end do
         end do
 
     contains
+
+        pure subroutine step_alone(x, y, z)
+            real(dp), dimension(lanes), intent(inout) :: x, y, z
+
+            real(dp) :: x1, x2, x3, x4, y1, y2, y3, y4, z1, z2, z3, z4, h
+            integer :: i
+
+            h = dt / 2
+            !$omp simd
+            do i = 1, lanes
+                call tendency(x(i), y(i), z(i), x1, y1, z1)
+                call tendency(x(i) + h * x1, y(i) + h * y1, z(i) + h * z1, x2, y2, z2)
+                call tendency(x(i) + h * x2, y(i) + h * y2, z(i) + h * z2, x3, y3, z3)
+                call tendency(x(i) + dt * x3, y(i) + dt * y3, z(i) + dt * z3, x4, y4, z4)
+                x(i) = combined(x(i), x1, x2, x3, x4)
+                y(i) = combined(y(i), y1, y2, y3, y4)
+                z(i) = combined(z(i), z1, z2, z3, z4)
+            end do
+        end subroutine step_alone
+
+        !> The same operations on several vectors. Each is a third of a step behind the one before
+        !> it, so that neighbouring instructions do not wait for each other.
+        pure subroutine step_staggered(x, y, z)
+            real(dp), dimension(lanes, staggered), intent(inout) :: x, y, z
+
+            real(dp), dimension(staggered) :: x1, x2, x3, y1, y2, y3, z1, z2, z3
+            real(dp) :: x4, y4, z4, h
+            integer :: turn, i, j
+
+            h = dt / 2
+            !$omp simd
+            do i = 1, lanes
+                !GCC$ unroll 7
+                do turn = 1, staggered + 2
+                    j = turn
+                    if (j <= staggered) then
+                        call tendency(x(i, j), y(i, j), z(i, j), x1(j), y1(j), z1(j))
+                    end if
+                    j = turn - 1
+                    if (j >= 1 .and. j <= staggered) then
+                        call tendency(x(i, j) + h * x1(j), y(i, j) + h * y1(j), &
+                                      z(i, j) + h * z1(j), x2(j), y2(j), z2(j))
+                        call tendency(x(i, j) + h * x2(j), y(i, j) + h * y2(j), &
+                                      z(i, j) + h * z2(j), x3(j), y3(j), z3(j))
+                    end if
+                    j = turn - 2
+                    if (j >= 1) then
+                        call tendency(x(i, j) + dt * x3(j), y(i, j) + dt * y3(j), &
+                                      z(i, j) + dt * z3(j), x4, y4, z4)
+                        x(i, j) = combined(x(i, j), x1(j), x2(j), x3(j), x4)
+                        y(i, j) = combined(y(i, j), y1(j), y2(j), y3(j), y4)
+                        z(i, j) = combined(z(i, j), z1(j), z2(j), z3(j), z4)
+                    end if
+                end do
+            end do
+        end subroutine step_staggered
 
         pure subroutine tendency(u, v, w, du, dv, dw)
             real(dp), value :: u, v, w
@@ -99,12 +151,16 @@ contains
             dw = u * v - (beta * w)
         end subroutine tendency
 
-        !> The brackets keep this an addition. The multipliers are the busier units.
-        pure real(dp) function twice(u)
-            real(dp), value :: u
+        !> The end of a step, from its four slopes.
+        pure real(dp) function combined(start, k1, k2, k3, k4)
+            real(dp), value :: start, k1, k2, k3, k4
 
-            twice = u + (u)
-        end function twice
+            real(dp) :: middle
+
+            ! The brackets keep the doubling an addition. The multipliers are the busier units.
+            middle = k2 + k3
+            combined = start + dt / 6 * ((k1 + k4) + (middle + (middle)))
+        end function combined
 
     end subroutine advance_group
 

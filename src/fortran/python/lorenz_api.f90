@@ -3,7 +3,7 @@ module lorenz_api
     use, intrinsic :: iso_c_binding, only: c_double, c_int64_t
     implicit none (type, external)
     private
-    public :: advance96, advance63, linear96, linear63
+    public :: advance96, advance63, advanced63, linear96, linear63
 
 contains
 
@@ -34,6 +34,21 @@ contains
         call lorenz63(initial, dt, steps, sigma, rho, beta, threads, states)
         status = success
     end subroutine advance63
+
+    !> `advance63` from a C-ordered array to a new one, which spares Python a few calls.
+    subroutine advanced63(members, initial, states, dt, steps, threads, sigma, rho, beta)
+        !f2py threadsafe
+        !f2py intent(hide) members
+        !f2py intent(c) initial, states
+        integer(c_int64_t), intent(in) :: members
+        real(c_double), intent(in) :: initial(members, 3), dt, sigma, rho, beta
+        real(c_double), intent(out) :: states(members, 3)
+        integer, intent(in) :: steps, threads
+
+        integer :: status
+
+        call advance63(members, initial, states, dt, steps, threads, sigma, rho, beta, status)
+    end subroutine advanced63
 
     subroutine linear96(n, k, state, vectors, products, dt, last, steps, transposed, threads, &
                         forcing, status)
