@@ -9,7 +9,7 @@ from pyda import kernels
 from pyda.kernels._models import _lorenz
 from pyda.models import Lorenz63, Lorenz96
 
-SIZES = [3, 4, 5, 6, 7, 9, 40, 41, 512, 513, 1030, 4103]
+SIZES = [3, 4, 5, 6, 7, 9, 40, 41, 512, 513, 1030, 1536, 1537, 4103]
 both = pytest.mark.parametrize("product", ["tangent", "adjoint"])
 
 
@@ -36,6 +36,29 @@ def test_tangent_matches_numpy_and_the_adjoint_is_its_transpose(rng, n, steps, r
     assert_allclose(forward @ g.T, v @ backward.T, rtol=0, atol=1e-12 * abs(forward @ g.T).max())
     assert not np.shares_memory(forward, v)
     assert not np.shares_memory(backward, g)
+
+
+@pytest.mark.parametrize(("n", "steps"), [(24_575, 1), (24_576, 1), (41_003, 2), (57_347, 3)])
+def test_a_ring_that_is_cut_into_arcs_matches_numpy(rng, n, steps):
+    model, span = make(n), (0.0, 0.02 * steps + 0.013)
+    state, (v, g) = 3 * rng.normal(size=n), rng.normal(size=(2, 2, n))
+    forward, backward = model.tangent(state, v, *span), model.adjoint(state, g, *span)
+    assert_allclose(forward, complex_step(state, v, steps, 0.013), rtol=0, atol=1e-12)
+    assert_allclose(forward @ g.T, v @ backward.T, rtol=0, atol=1e-10)
+
+
+@both
+@pytest.mark.parametrize("steps", [1, 2, 5, 50, 70])
+def test_cuts_change_no_bit(rng, restore_threads, steps, product):
+    """A long ring that repeats a short one must repeat its result, which needs no cuts."""
+    n, repeats, dt = 1013, 61, 0.1  # a long step, so that distant points matter
+    state, rows = rng.normal(size=n), rng.normal(size=(3, n))
+    short = getattr(Lorenz96(n, 4.0, dt), product)(state, rows, 0.0, dt * steps)
+    kernels.set_threads(2)
+    call = getattr(Lorenz96(n * repeats, 4.0, dt), product)
+    long = call(np.tile(state, repeats), np.tile(rows, repeats), 0.0, dt * steps)
+    assert np.isfinite(short).all()
+    assert_array_equal(long, np.tile(short, repeats))
 
 
 @both

@@ -11,14 +11,20 @@
 module pyda_lorenz96_stages
     use, intrinsic :: iso_c_binding, only: c_loc
     use pyda_base, only: cache_line, dp, to_alignment
-    use pyda_lanes, only: lanes
+    use pyda_width, only: fused_multiply_add, lanes
     implicit none (type, external)
     private
     public :: forward_step, linear_step
 
     !> How far a step reads beyond the points that it gives.
     integer, parameter, public :: halo = 11
-    integer, parameter :: tile = 64, low = 1 - halo
+    integer, parameter :: low = 1 - halo
+    ! Without AVX a register holds two lanes, so a pass with windows takes two at a time. It is
+    ! given its arrays from the first of these lanes on.
+    integer, parameter :: width = merge(lanes, 2, fused_multiply_add)
+    ! AVX-512 has enough registers for an adjoint in two passes. That stores less, on longer tiles.
+    logical, parameter :: many_registers = lanes == 8
+    integer, parameter :: tile = 64, long_tile = 192
     real(dp), parameter :: third = 1.0_dp / 3
 
 contains
@@ -31,25 +37,10 @@ contains
         real(dp), intent(in) :: x(lanes, low:run + halo)
         real(dp), intent(out) :: after(lanes, low:run + halo)
 
-        real(dp) :: a(lanes, 4), b(lanes, 4), c(lanes, 4)
-        integer :: i, k
+        integer :: lane
 
-        a = 0
-        b = 0
-        c = 0
-        do i = -8, run
-            !$omp simd
-            do k = 1, lanes
-                a(k, :3) = a(k, 2:)
-                a(k, 4) = x(k, i + 3) + dt / 2 * rate(forcing, x(k, i + 1), x(k, i + 2), &
-                                                      x(k, i + 3), x(k, i + 4))
-                b(k, :3) = b(k, 2:)
-                b(k, 4) = x(k, i + 2) + dt / 2 * rate(forcing, a(k, 1), a(k, 2), a(k, 3), a(k, 4))
-                c(k, :3) = c(k, 2:)
-                c(k, 4) = x(k, i + 1) + dt * rate(forcing, b(k, 1), b(k, 2), b(k, 3), b(k, 4))
-                after(k, i) = combined(x(k, i), a(k, 1), b(k, 2), c(k, 3), dt / 6, &
-                                       rate(forcing, c(k, 1), c(k, 2), c(k, 3), c(k, 4)))
-            end do
+        do lane = 1, lanes, width
+            call forward_pass(run, dt, forcing, x(lane, low), after(lane, low))
         end do
     end subroutine forward_step
 
@@ -61,47 +52,89 @@ contains
         real(dp), intent(in) :: x(lanes, low:run + halo), v(lanes, low:run + halo)
         real(dp), intent(out) :: after(lanes, low:run + halo)
 
-        real(dp), target :: room(6 * lanes * (tile + 2 * halo) + cache_line)
+        real(dp), target :: room(6 * lanes * (long_tile + 2 * halo + 1) + cache_line)
         real(dp), contiguous, pointer :: work(:, :)
-        integer :: skip, m, j
+        integer :: length, skip, m, j, k
 
-        work(1:lanes * (tile + 2 * halo), 1:6) => &
+        length = merge(long_tile, tile, transposed .and. many_registers)
+        work(1:lanes * (length + 2 * halo + 1), 1:6) => &
             room(1 + to_alignment(c_loc(room), storage_size(room)):)
         associate (a => work(:, 1), b => work(:, 2), c => work(:, 3), &
                    p => work(:, 4), q => work(:, 5), r => work(:, 6))
-            do skip = 0, run - 1, tile
-                m = min(tile, run - skip)
+            do skip = 0, run - 1, length
+                m = min(length, run - skip)
                 j = skip + low
-                call find_stages(m, dt, forcing, x(1, j), a, b, c)
-                if (transposed) then
-                    call adjoint_start(m, dt / 2, c, b, v(1, j), p, q)
-                    call adjoint_finish(m, dt, a, x(1, j), v(1, j), p, q, after(1, skip + 1))
-                else
+                if (.not. transposed) then
+                    do k = 1, lanes, width
+                        call find_stages(m, dt, forcing, x(k, j), a(k:), b(k:), c(k:))
+                    end do
                     call tangent_stage(-5, m + 3, dt / 2, x(1, j), v(1, j), v(1, j), p)
                     call tangent_stage(-3, m + 2, dt / 2, a, p, v(1, j), q)
                     call tangent_stage(-1, m + 1, dt, b, q, v(1, j), r)
                     call tangent_finish(m, dt / 6, c, v(1, j), p, q, r, after(1, skip + 1))
+                else if (many_registers) then
+                    call adjoint_first_half(m, dt, forcing, x(1, j), v(1, j), a, b, p)
+                    call adjoint_second_half(m, dt, x(1, j), v(1, j), a, b, p, after(1, skip + 1))
+                else
+                    do k = 1, lanes, width
+                        call find_stages(m, dt, forcing, x(k, j), a(k:), b(k:), c(k:))
+                        call adjoint_start(m, dt / 2, c(k:), b(k:), v(k, j), p(k:), q(k:))
+                        call adjoint_finish(m, dt, a(k:), x(k, j), v(k, j), p(k:), q(k:), &
+                                            after(k, skip + 1))
+                    end do
                 end if
             end do
         end associate
     end subroutine linear_step
+
+    !> All the stages of `forward_step`. The stage c lags a turn behind b, and need not wait for it.
+    pure subroutine forward_pass(run, dt, forcing, x, after)
+        integer, value :: run
+        real(dp), value :: dt, forcing
+        real(dp), intent(in) :: x(lanes, low:run + halo)
+        real(dp), intent(inout) :: after(lanes, low:run + halo)
+
+        ! Windows: a from i to i + 4, b from i - 1 to i + 3, and c from i - 2 to i + 1.
+        real(dp) :: a(width, 5), b(width, 5), c(width, 4)
+        integer :: i, k
+
+        a = 0
+        b = 0
+        c = 0
+        !GCC$ unroll 4
+        do i = -9, run
+            !$omp simd
+            do k = 1, width
+                a(k, :4) = a(k, 2:)
+                a(k, 5) = x(k, i + 4) + dt / 2 * rate(forcing, x(k, i + 2), x(k, i + 3), &
+                                                      x(k, i + 4), x(k, i + 5))
+                b(k, :4) = b(k, 2:)
+                b(k, 5) = x(k, i + 3) + dt / 2 * rate(forcing, a(k, 2), a(k, 3), a(k, 4), a(k, 5))
+                c(k, :3) = c(k, 2:)
+                c(k, 4) = x(k, i + 1) + dt * rate(forcing, b(k, 1), b(k, 2), b(k, 3), b(k, 4))
+                after(k, i) = combined(x(k, i), a(k, 1), b(k, 2), c(k, 3), dt / 6, &
+                                       rate(forcing, c(k, 1), c(k, 2), c(k, 3), c(k, 4)))
+            end do
+        end do
+    end subroutine forward_pass
 
     !> The stages a, b and c, as far as a tile of m points needs them.
     pure subroutine find_stages(m, dt, forcing, x, a, b, c)
         integer, value :: m
         real(dp), value :: dt, forcing
         real(dp), intent(in) :: x(lanes, low:m + halo)
-        real(dp), dimension(lanes, low:m + halo), intent(out) :: a, b, c
+        real(dp), dimension(lanes, low:m + halo), intent(inout) :: a, b, c
 
         ! Windows: a from i - 1 to i + 2, and b from i - 2 to i + 1.
-        real(dp) :: u(lanes, 4), w(lanes, 4)
+        real(dp) :: u(width, 4), w(width, 4)
         integer :: i, k
 
         u = 0
         w = 0
+        !GCC$ unroll 4
         do i = low, m + 8
             !$omp simd
-            do k = 1, lanes
+            do k = 1, width
                 u(k, :3) = u(k, 2:)
                 u(k, 4) = x(k, i + 2) &
                           + dt / 2 * rate(forcing, x(k, i), x(k, i + 1), x(k, i + 2), x(k, i + 3))
@@ -155,21 +188,22 @@ contains
         integer, value :: m
         real(dp), value :: h
         real(dp), dimension(lanes, low:m + halo), intent(in) :: c, b, v
-        real(dp), dimension(lanes, low:m + halo), intent(out) :: p, q
+        real(dp), dimension(lanes, low:m + halo), intent(inout) :: p, q
 
         ! Windows: c and v from i to i + 4, and p from i - 1 to i + 2.
-        real(dp) :: cs(lanes, 5), vs(lanes, 5), ps(lanes, 4)
+        real(dp) :: cs(width, 5), vs(width, 5), ps(width, 4)
         integer :: i, k
 
         !$omp simd
-        do k = 1, lanes
+        do k = 1, width
             cs(k, 2:) = (c(k, -4:-1))
             vs(k, 2:) = (v(k, -4:-1))
             ps(k, 2:) = 0
         end do
+        !GCC$ unroll 4
         do i = -4, m + 4
             !$omp simd
-            do k = 1, lanes
+            do k = 1, width
                 cs(k, :4) = cs(k, 2:)
                 cs(k, 5) = (c(k, i + 4))
                 vs(k, :4) = vs(k, 2:)
@@ -190,22 +224,23 @@ contains
         integer, value :: m
         real(dp), value :: dt
         real(dp), dimension(lanes, low:m + halo), intent(in) :: a, x, v, p, q
-        real(dp), intent(out) :: after(lanes, m)
+        real(dp), intent(inout) :: after(lanes, m)
 
         ! Windows: a and q from i to i + 4, and r from i - 1 to i + 2.
-        real(dp) :: as(lanes, 5), qs(lanes, 5), rs(lanes, 4)
+        real(dp) :: as(width, 5), qs(width, 5), rs(width, 4)
         integer :: i, k
 
         !$omp simd
-        do k = 1, lanes
+        do k = 1, width
             as(k, 2:) = (a(k, 1:4))
             qs(k, 2:) = (q(k, 1:4))
             rs(k, 2:) = v(k, 0:2) + dt * adjoint(a(k, -2:0), a(k, -1:1), a(k, 1:3), a(k, 2:4), &
                                                  q(k, -1:1), q(k, 0:2), q(k, 1:3), q(k, 2:4))
         end do
+        !GCC$ unroll 4
         do i = 1, m
             !$omp simd
-            do k = 1, lanes
+            do k = 1, width
                 as(k, :4) = as(k, 2:)
                 as(k, 5) = (a(k, i + 4))
                 qs(k, :4) = qs(k, 2:)
@@ -219,6 +254,94 @@ contains
             end do
         end do
     end subroutine adjoint_finish
+
+    !> `find_stages` and the adjoint's first stage, p = v + dt / 2 J(c)^T v, without storing c.
+    pure subroutine adjoint_first_half(m, dt, forcing, x, v, a, b, p)
+        integer, value :: m
+        real(dp), value :: dt, forcing
+        real(dp), dimension(lanes, low:m + halo), intent(in) :: x, v
+        real(dp), intent(out) :: a(lanes, low:m + halo), b(lanes, low:m + halo), p(lanes, -12:m + 6)
+
+        ! Windows: x to i + 5, a to i + 4, b to i + 3, and c and v to i + 2.
+        real(dp) :: xs(lanes, 4), as(lanes, 4), bs(lanes, 4), cs(lanes, 5), vs(lanes, 4)
+        integer :: i, k
+
+        !$omp simd
+        do k = 1, lanes
+            xs(k, 2:) = (x(k, low:low + 2))
+        end do
+        as = 0
+        bs = 0
+        cs = 0
+        vs = 0
+        !GCC$ unroll 4
+        do i = -12, m + 6
+            !$omp simd
+            do k = 1, lanes
+                xs(k, :3) = xs(k, 2:)
+                xs(k, 4) = (x(k, i + 5))
+                as(k, :3) = as(k, 2:)
+                as(k, 4) = xs(k, 3) + dt / 2 * rate(forcing, xs(k, 1), xs(k, 2), xs(k, 3), xs(k, 4))
+                bs(k, :3) = bs(k, 2:)
+                bs(k, 4) = xs(k, 2) + dt / 2 * rate(forcing, as(k, 1), as(k, 2), as(k, 3), as(k, 4))
+                cs(k, :4) = cs(k, 2:)
+                cs(k, 5) = xs(k, 1) + dt * rate(forcing, bs(k, 1), bs(k, 2), bs(k, 3), bs(k, 4))
+                vs(k, :3) = vs(k, 2:)
+                vs(k, 4) = (v(k, i + 2))
+                a(k, i + 4) = as(k, 4)
+                b(k, i + 3) = bs(k, 4)
+                p(k, i) = vs(k, 2) + dt / 2 * adjoint(cs(k, 1), cs(k, 2), cs(k, 4), cs(k, 5), &
+                                                      vs(k, 1), vs(k, 2), vs(k, 3), vs(k, 4))
+            end do
+        end do
+    end subroutine adjoint_first_half
+
+    !> The adjoint's stages q and r, and the end of its step. The first six turns fill the windows.
+    pure subroutine adjoint_second_half(m, dt, x, v, a, b, p, after)
+        integer, value :: m
+        real(dp), value :: dt
+        real(dp), dimension(lanes, low:m + halo), intent(in) :: x, v, a, b
+        real(dp), intent(in) :: p(lanes, -12:m + 6)
+        real(dp), intent(out) :: after(lanes, m)
+
+        ! Windows: b and p to i + 6, a and q to i + 4, and x and r to i + 2.
+        real(dp) :: bs(lanes, 5), ps(lanes, 4), as(lanes, 5), qs(lanes, 5), xs(lanes, 5), &
+                    rs(lanes, 4)
+        integer :: i, k
+
+        !$omp simd
+        do k = 1, lanes
+            bs(k, 2:) = (b(k, -3:0))
+            ps(k, 2:) = (p(k, -2:0))
+            as(k, 2:) = (a(k, -5:-2))
+            qs(k, 2:) = 0
+            xs(k, 2:) = 0
+            rs(k, 2:) = 0
+        end do
+        !GCC$ unroll 4
+        do i = -5, m
+            !$omp simd
+            do k = 1, lanes
+                bs(k, :4) = bs(k, 2:)
+                bs(k, 5) = (b(k, i + 6))
+                ps(k, :3) = ps(k, 2:)
+                ps(k, 4) = (p(k, i + 6))
+                qs(k, :4) = qs(k, 2:)
+                qs(k, 5) = v(k, i + 4) + dt / 2 * adjoint(bs(k, 1), bs(k, 2), bs(k, 4), bs(k, 5), &
+                                                          ps(k, 1), ps(k, 2), ps(k, 3), ps(k, 4))
+                as(k, :4) = as(k, 2:)
+                as(k, 5) = (a(k, i + 4))
+                rs(k, :3) = rs(k, 2:)
+                rs(k, 4) = v(k, i + 2) + dt * adjoint(as(k, 1), as(k, 2), as(k, 4), as(k, 5), &
+                                                      qs(k, 2), qs(k, 3), qs(k, 4), qs(k, 5))
+                xs(k, :4) = xs(k, 2:)
+                xs(k, 5) = (x(k, i + 2))
+                after(k, max(i, 1)) = combined(v(k, i), p(k, i), qs(k, 1), rs(k, 2), dt / 6, &
+                                               adjoint(xs(k, 1), xs(k, 2), xs(k, 4), xs(k, 5), &
+                                                       rs(k, 1), rs(k, 2), rs(k, 3), rs(k, 4)))
+            end do
+        end do
+    end subroutine adjoint_second_half
 
     !> The end of a step. Its three stages already hold the first three slopes.
     elemental real(dp) function combined(start, a, b, c, h, slope)

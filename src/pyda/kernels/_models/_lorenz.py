@@ -1,6 +1,7 @@
 """The Lorenz models' fourth-order Runge-Kutta steps, with their tangent linear and adjoint."""
 
 from collections.abc import Callable
+from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +13,24 @@ from pyda.kernels._arrays import States, like
 from pyda.kernels._extension import check, extension
 from pyda.kernels._threads import get_threads
 
-STEP_96, STEP_63 = extension.lorenz_api.advance96, extension.lorenz_api.advance63
-LINEAR_96, LINEAR_63 = extension.lorenz_api.linear96, extension.lorenz_api.linear63
+_API = extension.lorenz_api
+STEP_96, STEP_63 = _API.advance96, _API.advance63
+LINEAR_96, LINEAR_63 = _API.linear96, _API.linear63
 
 # Entries times steps in one call: about a tenth of a second, after which Python sees Ctrl-C.
 WORK_PER_CALL = 100_000_000
-# A linearised call stores the state before each step: 24 MB, or a few states if they are larger.
-_STORED_ENTRIES, _FEWEST_STEPS = 3_000_000, 8
+# Members times steps of Lorenz-63 that are sure to fit in one call.
+_SHORT_RUN = 1_000_000
+# A linearised call stores the state before each step, in at most 24 MB.
+_STORED_ENTRIES = 3_000_000
+# It takes a long ring an arc at a time, so this many steps fit whatever n is.
+_STEPS_ON_ARCS = 64
+_FEWEST_STEPS = 8
 # Each level of checkpoints holds this many states, and costs one forward run.
 _CHECKPOINTS = 16
 # A state's halo, in entries.
 _HALO = 88
+_FLOAT64 = np.dtype(np.float64)
 
 
 def lorenz96(states: ArrayLike, dt: float, steps: int, forcing: float = 8.0) -> States:
@@ -90,6 +98,19 @@ def lorenz63(
     >>> kernels.lorenz63([1.0, 1.0, 1.0], dt=0.01, steps=100).round(2)
     array([-9.38, -8.36, 29.36])
     """
+    # A shortcut for the usual arguments: the general way costs a tenth of a small ensemble's run.
+    if (
+        type(states) is np.ndarray
+        and states.dtype is _FLOAT64
+        and states.ndim == 2
+        and states.shape[1] == 3
+        and type(dt) is type(sigma) is type(rho) is type(beta) is float
+        and isfinite(dt + sigma + rho + beta)
+        and type(steps) is int
+        and 0 < steps * len(states) < _SHORT_RUN
+    ):
+        final: Array = _API.advanced63(states, dt, steps, get_threads(), sigma, rho, beta)
+        return final
     initial = real_array("states", states)
     if initial.ndim not in (1, 2) or initial.shape[-1] != 3:
         raise ValueError(f"states must have shape (members, 3) or (3,), not {initial.shape}")
@@ -154,7 +175,8 @@ class Linearization(NamedTuple):
         return vectors
 
     def _steps_per_call(self) -> int:
-        return max(_FEWEST_STEPS, _STORED_ENTRIES // (self.n + _HALO))
+        on_arcs = min(_STEPS_ON_ARCS, WORK_PER_CALL // self.n)
+        return max(_FEWEST_STEPS, on_arcs, _STORED_ENTRIES // (self.n + _HALO))
 
     def _advance(self, state: Array, steps: int) -> Array:
         return advance(self.forward, state, self.dt, steps, self.parameters)
