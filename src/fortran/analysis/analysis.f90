@@ -54,7 +54,7 @@ contains
             call whitened_gram(predicted, values, variances, threads, gram, status)
             if (status /= success) return
             if (.not. present(noise) .and. members <= most_members_to_iterate) then
-                norm = sqrt(sum(gram(:members, :members)**2))
+                norm = frobenius_norm(members, gram)
                 if (norm <= largest_norm_to_iterate) then
                     call iterate_etkf(gram, norm, matrix, status)
                     return
@@ -172,6 +172,21 @@ contains
         end do
         status = merge(success, not_finite, is_finite(4 * sum(abs(coefficients))))
     end subroutine factorise
+
+    !> That of the first k rows and columns. The intrinsic sum would not be vectorised.
+    pure real(dp) function frobenius_norm(k, matrix) result(norm)
+        integer, intent(in) :: k
+        real(dp), contiguous, intent(in) :: matrix(:, :)
+
+        real(dp) :: squares(most_members_to_iterate)
+        integer :: j
+
+        squares(:k) = 0
+        do j = 1, k
+            squares(:k) = squares(:k) + matrix(:k, j)**2
+        end do
+        norm = sqrt(sum(squares(:k)))
+    end function frobenius_norm
 
     !> The ETKF's T without a decomposition, given a bound on the eigenvalues of G.
     subroutine iterate_etkf(gram, bound, matrix, status)
