@@ -9,6 +9,9 @@ from pyda._base._types import Array
 from pyda.methods.core._method import Verdict
 from pyda.problem._innovations import Departure, Innovations, summarize
 
+# Statistics are computed for this many times at once: few enough to stay in the processor's cache.
+_TIMES_AT_ONCE = 200
+
 
 @dataclass
 class Position:
@@ -24,7 +27,7 @@ class Position:
     times: int = 0  # the number of the run's times that are done
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Segment:
     """What one window adds to the result.
 
@@ -51,6 +54,9 @@ class Store:
 
     def __init__(self) -> None:
         self._segments: list[Segment] = []
+        self._statistics: list[Innovations] = []
+        self._departures: list[Departure | None] = []  # of the times that have no statistics yet
+        self._dropped: list[int] = []
 
     def resume(self, start: Position) -> Position:
         """Return where the run stands: at `start`, unless some of it is stored."""
@@ -59,6 +65,11 @@ class Store:
     def add(self, segment: Segment, position: Position, *, last: bool) -> None:  # noqa: ARG002
         """Keep a segment, after which the run stands at `position`."""
         self._segments.append(segment)
+        self._departures += segment.departures
+        self._dropped += segment.dropped
+        if len(self._departures) >= (1 if last else _TIMES_AT_ONCE):
+            self._statistics.append(summarize(self._departures, self._dropped))
+            self._departures, self._dropped = [], []
 
     def total(self) -> tuple[Segment, Innovations]:
         """Return all the segments joined, and their statistics."""
@@ -70,8 +81,7 @@ class Store:
             conditions=[item for segment in segments for item in segment.conditions],
             verdicts=[item for segment in segments for item in segment.verdicts],
             departures=[item for segment in segments for item in segment.departures],
-            dropped=[item for segment in segments for item in segment.dropped],
             ensembles=[item for segment in segments for item in segment.ensembles],
             by_name=Innovations.join(named) if named else None,
         )
-        return whole, whole.innovations()
+        return whole, Innovations.join(self._statistics)

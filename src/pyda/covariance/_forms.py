@@ -19,6 +19,8 @@ from pyda.covariance._singular import (
     split_modes,
 )
 
+_MOST_REPEATED = 1000  # entries for which a scalar covariance stores its variance each time
+
 
 class Covariance(ABC):
     """A covariance matrix C = L Lᵀ of `size` entries.
@@ -203,7 +205,9 @@ class ScalarCovariance(DiagonalCovariance):
         if value.ndim:
             raise ValueError(f"{_name} must be one number, but has shape {value.shape}")
         self.size = _checks.integer("size", size, 0)
-        self._variances = np.broadcast_to(value.copy(), self.size)
+        # A view of one number saves memory, but every kernel and concatenation must expand it.
+        held = value.copy() if self.size > _MOST_REPEATED else np.full(self.size, value)
+        self._variances = np.broadcast_to(held, self.size)
         self._deviations = np.sqrt(value)
         if not definite:
             self._leave_out_zeros()

@@ -181,29 +181,38 @@ def _solve(
     """Return the EnKF's transform, or without `rng` the ETKF's."""
     with serial_blas():
         rows, observed, variances = _independent_observations(predicted, values, cov)
-        members, m = rows.shape
-        if m == 0:
-            return Transform.identity(members)
-        rank = min(m, members)
-        noise = np.empty((members, 0)) if rng is None else rng.standard_normal((members, rank))
-        api = routines("analysis_api", rows)
-        if worth_factoring(rank, members):
-            basis, coefficients, status = api.factored_analysis(
-                rows.T, observed, variances, noise.T
-            )
-            update = Transform._trusted(basis.T, coefficients.T)
-        else:
-            matrix, status = api.dense_analysis(rows.T, observed, variances, noise.T, get_threads())
-            update = Transform._trusted(matrix.T)
-    if not status:
-        return update
-    if status == NOT_FINITE:
-        # Name a bad variance, or a bad prediction of a value that is present, if there is one.
-        rows, observed, _ = _checked(predicted, values)
-        _errors(cov, len(observed), np.arange(len(observed)))
-        reject_members("predicted", np.where(np.isnan(observed), 0.0, rows), absent_allowed=False)
-        raise overflow("cov")
-    raise failure(status)
+        if not len(observed):
+            return Transform.identity(len(rows))
+        try:
+            return solve_independent(rows, observed, variances, rng)
+        except ValueError as error:
+            overflowed = error
+    # Name a bad variance, or a bad prediction of a value that is present, if there is one.
+    rows, observed, _ = _checked(predicted, values)
+    _errors(cov, len(observed), np.arange(len(observed)))
+    reject_members("predicted", np.where(np.isnan(observed), 0.0, rows), absent_allowed=False)
+    raise overflowed
+
+
+def solve_independent(
+    predicted: States, values: Array, variances: Array, rng: np.random.Generator | None = None
+) -> Transform:
+    """Do as `_solve`, given arrays of the right shapes for one value or more, with none missing.
+
+    The caller is within `serial_blas`. Any number that is not finite is reported as an overflow.
+    """
+    members, m = predicted.shape
+    rank, api = min(m, members), routines("analysis_api", predicted)
+    noise = np.empty((0, members)) if rng is None else rng.standard_normal((members, rank)).T
+    if worth_factoring(rank, members):
+        basis, coefficients, status = api.factored_analysis(predicted.T, values, variances, noise)
+        update = Transform._trusted(basis.T, coefficients.T)
+    else:
+        matrix, status = api.dense_analysis(predicted.T, values, variances, noise, get_threads())
+        update = Transform._trusted(matrix.T)
+    if status:
+        raise overflow("cov") if status == NOT_FINITE else failure(status)
+    return update
 
 
 def _independent_observations(

@@ -1,6 +1,6 @@
 """Observation minus forecast: its statistics, and what they say of the method's health."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -46,10 +46,13 @@ class Departure(NamedTuple):
     used: Mask
 
     @classmethod
-    def of(cls, batch: Batch, forecast: Array, variance: Array) -> "Departure":
-        """Return the departure from a forecast of the values, before any analysis."""
+    def of(
+        cls, batch: Batch, forecast: Array, variance: Array, fitted: Array | None = None
+    ) -> "Departure":
+        """Return the departure from a forecast of the values, and from any `fitted` ones."""
         innovation = batch.values - forecast
-        return cls(innovation, variance, batch.cov.variances, innovation, np.isfinite(innovation))
+        residual = innovation if fitted is None else batch.values - fitted
+        return cls(innovation, variance, batch.cov.variances, residual, np.isfinite(innovation))
 
     @classmethod
     def join(cls, parts: Iterable["Departure"]) -> "Departure":
@@ -57,9 +60,7 @@ class Departure(NamedTuple):
         whole = list(parts)
         if len(whole) == 1:
             return whole[0]
-        return cls._make(
-            np.concatenate([part[k] for part in whole]) for k in range(len(cls._fields))
-        )
+        return cls._make(map(np.concatenate, zip(*whole, strict=True)))
 
     def only(self, kept: Mask) -> "Departure":
         """Return the departure of the values that are `kept`."""
@@ -111,21 +112,39 @@ class Innovations:
 
 def summarize(departures: Sequence[Departure | None], dropped: Sequence[int]) -> Innovations:
     """Return the statistics of each time's departures."""
-    counts = [0 if d is None else d.innovation.size for d in departures]
-    return summarize_bins(departures, np.repeat(np.arange(len(counts)), counts), np.array(dropped))
+    counts = np.array([0 if d is None else d.innovation.size for d in departures], np.intp)
+    seen = np.flatnonzero(counts)
+    starts = (np.cumsum(counts) - counts)[seen]
+
+    def total(values: Array | Mask) -> Array:
+        sums = np.zeros(counts.size)
+        sums[seen] = np.add.reduceat(values, starts, dtype=float)
+        return sums
+
+    return _statistics(departures, counts, total, np.array(dropped))
 
 
 def summarize_bins(
     departures: Sequence[Departure | None], bins: Indices, dropped: Indices
 ) -> Innovations:
     """Return the statistics of some bins, given each value's bin and what each bin `dropped`."""
+    counts = np.bincount(bins, minlength=dropped.size)
+    return _statistics(departures, counts, lambda x: np.bincount(bins, x, counts.size), dropped)
+
+
+def _statistics(
+    departures: Sequence[Departure | None],
+    counts: Indices,
+    total: Callable[[Any], Any],
+    dropped: Indices,
+) -> Innovations:
+    """Return the statistics of groups of `counts` values, over each of which `total` sums."""
     present = [d for d in departures if d is not None] or [Departure(*np.empty((5, 0)))]
     every = Departure.join(present)
-    counts = np.bincount(bins, minlength=dropped.size)
-    used = np.bincount(bins, every.used, counts.size).astype(np.intp)
+    used = total(every.used).astype(np.intp)
 
     def mean(values: Array, number: Indices) -> Array:
-        return np.bincount(bins, values, counts.size) / np.where(number, number, np.nan)
+        return np.asarray(total(values) / np.where(number, number, np.nan))
 
     innovation = every.innovation * every.used
     expected = every.forecast_variance + every.error_variance

@@ -75,7 +75,7 @@ class AnalysisStep:
     ) -> tuple[Departure, Batch | None, Array]:
         """Return the departure, the values that are no gross errors, and their predictions."""
         mean, spread = kernels.moments(predicted)
-        variance = spread**2
+        variance = spread * spread
         if ensemble is not None:
             variance = self.method._variance(ensemble, variance, batch, self)
         departure = self.departure(batch.values - mean, variance, batch.cov.variances)
@@ -128,7 +128,8 @@ class AnalysisStep:
         window = Window.of_one_time(direct, StateSpace(m + members))
         step = AnalysisStep(self.method, window, self.rng)
         step.localizer = None
-        self.method._update(stand_in, predicted, direct, step)
+        with kernels.serial_blas():
+            self.method._update(stand_in, predicted, direct, step)
         for verdict in step.verdicts:
             verdict.warn_of_failure()
         return kernels.Transform._trusted(stand_in[:, m:].copy())

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyda._base import _checks, _times
 from pyda._base._calls import ModelError
 from pyda._base._status import Iteration, Status
 from pyda._base._types import Array
+from pyda.kernels._analysis import solve_independent
 from pyda.methods.core._method import Estimate, Verdict, combine
 from pyda.methods.core._runner import OutOfRunsError
 from pyda.methods.core._splitting import at_gaps, between, by_length
@@ -133,30 +135,30 @@ class IEnKS(StrongMethod):
         before = window.model.runs_made
         first = Snapshots.of(window, ensemble)
         last, background, verdict = self._iterate(first, window.model.runs_made - before)
-        states = last.states
-        if self.rotate:
-            random_rotation(len(ensemble), rng).apply(states, out=states)
+        states, keep = last.states, window.context.keep_ensembles
 
-        mean, spread = np.empty((2, len(window), ensemble.shape[1]))
-        departures: list[Departure | None] = [None] * len(window)
+        mean, spread = np.empty((2, len(states), ensemble.shape[1]))
+        departures: list[Departure | None] = [None] * len(states)
         misfits = []
         for i, batch in enumerate(window.batches):
             mean[i], spread[i] = kernels.moments(states[i])
             if batch:
                 forecast, deviation = kernels.moments(first.predicted[i])
                 fitted = batch.predict(mean[i : i + 1])[0]
-                departure = Departure.of(batch, forecast, deviation**2)
-                departures[i] = departure._replace(residual=batch.values - fitted)
+                departures[i] = Departure.of(batch, forecast, deviation * deviation, fitted)
                 misfits.append(batch.misfit(fitted))
         misfit = np.concatenate(misfits)
         cost = background + float(misfit.dot(misfit)) / 2
+        if self.rotate:
+            handed_on = states if keep else states[-1]
+            random_rotation(len(ensemble), rng).apply(handed_on, out=handed_on)
         estimate = Estimate(
             mean=mean,
             spread=spread,
             ensemble=states[-1],
             departures=departures,
             verdict=judged(verdict.but(cost=cost), window),
-            ensembles=list(states) if window.context.keep_ensembles else [],
+            ensembles=list(states) if keep else [],
         )
         return with_true_cost(estimate, prior, misfit)
 
@@ -168,22 +170,23 @@ class IEnKS(StrongMethod):
         Each takes this many `runs`. The iterate is ``mean + weights @ anomalies``, and its
         background cost is (members − 1) |weights|² / 2.
         """
-        window, mean = snapshots.window, kernels.moments(snapshots.states[0])[0]
-        anomalies, misfits = snapshots.states[0] - mean, snapshots.whitened()
-        members, ones = len(misfits), np.ones(misfits.shape[1])
-        weights, background = np.zeros(members), 0.0
-        misfit = np.add.reduce(misfits) / members
+        window, origin = snapshots.window, snapshots.states[0, 0]
+        offsets, misfits = snapshots.states[0] - origin, snapshots.whitened()
+        members, values = misfits.shape
+        average, ones = _repeated(1 / members, members), _repeated(1.0, values)
+        weights, background = _repeated(0.0, members), 0.0
+        misfit = average.dot(misfits)
         changes = misfits - misfit
         history: list[Iteration] = []
         fraction, previous = 1.0, math.inf
-        floor = window.context.noise.tolerances(misfit.size, members - 1)[1]
+        floor = window.context.noise.tolerances(values, members - 1)[1]
         status, message = Status.MAX_ITERATIONS, _messages.out_of_iterations()
         for iteration in range(1, (self.max_iterations or 30) + 1):
             # The ETKF of the linearised problem gives both the minimum and the posterior's root.
-            target = weights.dot(changes) - misfit
-            matrix = kernels.etkf_transform(changes, target, ones).matrix
-            minimum = (np.add.reduce(matrix) - 1) / members
-            shrink, step = matrix - minimum, minimum - weights
+            # Its matrix is (I + G)^(-½), with the minimum's weights added to each row.
+            matrix = solve_independent(changes, weights.dot(changes) - misfit, ones).matrix
+            minimum = average.dot(matrix) - average
+            step = minimum - weights
             image, square = step.dot(changes), (members - 1) * float(step.dot(step))
             remaining = (square + float(image.dot(image))) / 2
             fraction, previous = fraction / 2 if remaining > previous else fraction, remaining
@@ -191,11 +194,11 @@ class IEnKS(StrongMethod):
             try:
                 for trials in range(1, _MOST_HALVINGS + 1):
                     window.model.require(runs)
-                    trial = weights + fraction * step
+                    trial = minimum if fraction == 1 else weights + fraction * step
+                    mixing = matrix if fraction == 1 else matrix - minimum + trial
                     try:
                         with np.errstate(all="ignore"):
-                            ensemble = mean + (shrink + trial).dot(anomalies)
-                            snapshots = Snapshots.of(window, ensemble)
+                            snapshots = Snapshots.of(window, origin + mixing.dot(offsets))
                         break
                     except ModelError:
                         if trials == _MOST_HALVINGS:
@@ -207,7 +210,7 @@ class IEnKS(StrongMethod):
                 window.model.usage.cut_short = True
                 break
             weights, misfits = trial, snapshots.whitened()
-            misfit = np.add.reduce(misfits) / members
+            misfit = average.dot(misfits)
 
             background = (members - 1) * float(weights.dot(weights)) / 2
             cost = background + float(misfit.dot(misfit)) / 2
@@ -217,15 +220,23 @@ class IEnKS(StrongMethod):
             )
             if window.context.on_iteration:
                 window.context.on_iteration(history[-1], mean_of(snapshots.states))
-            if remaining <= self.tolerance * misfit.size + floor:
+            if remaining <= self.tolerance * values + floor:
                 status, message = Status.CONVERGED, _messages.converged(remaining)
                 break
-            changes = _on_prior_axes(misfits - misfit, shrink, changes)
+            changes = _on_prior_axes(misfits - misfit, matrix - minimum, changes)
         return (
             snapshots,
             background,
             Verdict(status=status, message=message, history=tuple(history)),
         )
+
+
+@lru_cache(maxsize=3)
+def _repeated(number: float, size: int) -> Array:
+    """Return a vector of equal numbers, which one window after another shares."""
+    vector = np.full(size, number)
+    vector.flags.writeable = False
+    return vector
 
 
 def _on_prior_axes(shrunk: Array, shrink: Array, changes: Array) -> Array:

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from pyda import kernels
 from pyda._base import _checks
 from pyda._base._types import Array, Indices
+from pyda.kernels._analysis import solve_independent
 from pyda.kernels._local._letkf import most_nodes
 from pyda.localization import Taper
 from pyda.localization._global import Split
@@ -189,9 +190,11 @@ class ETKF(_Filter):
         return "letkf" if self._localized else "transform"
 
     def _update(self, ensemble: Array, predicted: Array, batch: Batch, step: AnalysisStep) -> None:
-        if self.rotate and step.localizer is None:  # one pass over the ensemble serves both
-            update = kernels.etkf_transform(predicted, batch.values, batch.kernel_cov)
-            update._rotated(step.rng).apply(ensemble, out=ensemble)
+        if step.localizer is None:
+            solve = solve_independent if batch.independent else kernels.etkf_transform
+            update = solve(predicted, batch.values, batch.kernel_cov)  # type: ignore[arg-type]
+            # One pass over the ensemble serves both the analysis and the rotation.
+            (update._rotated(step.rng) if self.rotate else update).apply(ensemble, out=ensemble)
             return
         square_root_update(ensemble, predicted, batch.values, batch, step.localizer)
         if self.rotate:
