@@ -38,7 +38,10 @@ class Status(StrEnum):
     @property
     def success(self) -> bool:
         """Whether the method reached what it set out to compute."""
-        return self in {Status.CONVERGED, Status.COMPLETED, Status.SAMPLING_FLOOR}
+        return self in _SUCCESSES
+
+
+_SUCCESSES = Status.CONVERGED, Status.COMPLETED, Status.SAMPLING_FLOOR
 
 
 @dataclass(frozen=True)

@@ -207,7 +207,8 @@ def _in_window(
 ) -> tuple[list[Suspect], float]:
     """Return the gross errors of a window that was fitted as a whole, and its level of misfit."""
     every = Departure.join(filter(None, estimate.departures))
-    level = float(misfits.residuals(every).max())
+    sizes = misfits.residuals(every)
+    level = sizes.item(sizes.argmax())  # which is faster than `max` on few values
     if not (estimate.verdict.doubtful or level > least or np.count_nonzero(every.excess > least)):
         return [], level
     fit = Fit(window, estimate)

@@ -18,7 +18,7 @@ from pyda.problem import Gaussian, Prior
 def _solve_above_noise(method: Method, window: Window, prior: Prior, rng: Generator) -> Estimate:
     """Solve the window; if the model's noise shows in the answer, solve it with more averaging."""
     context = window.context
-    noise = context.noise = NoiseAllowance(context.memory)
+    noise = context.noise = NoiseAllowance(context.memory, context.noise)
     memory, draws = dict(context.memory), rng.bit_generator.state
     estimate = method._solve(window, prior, rng)
     if not estimate.verdict.status.success:

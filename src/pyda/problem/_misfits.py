@@ -79,14 +79,14 @@ def scale(sizes: Array) -> float:
     return max(float(np.quantile(sizes, _MOST)) / _NORMAL_AT_MOST, 1) if sizes.size >= MANY else 1
 
 
-def residuals(departure: Departure, variance: Array | float = 0.0) -> Array:
+def residuals(departure: Departure, variance: Array | float | None = None) -> Array:
     """Return how far each value is from the fit to the others, in its standard deviations.
 
     A fit leans towards each value, which leaves its residual the error's variance less the
     `variance` of the fitted value (Baarda 1968). A rejected value gives zero.
     """
     error = departure.error_variance
-    left = np.maximum(error - variance, _LEAST_VARIANCE * error)
+    left = error if variance is None else np.maximum(error - variance, _LEAST_VARIANCE * error)
     sizes = np.abs(departure.residual)
     if not all_true(np.isfinite(sizes) & departure.used):
         sizes = np.where(departure.used, np.nan_to_num(sizes), 0)
@@ -227,7 +227,7 @@ def in_sequence(
     `before` holds those of the times before. `linear` says whether each time's operators are.
     """
     every = Departure.join(departures)
-    starts = np.cumsum([0, *(item.used.size for item in departures[:-1])])
+    starts = np.cumsum([0] + [item.used.size for item in departures[:-1]])
     error, expected = every.error_variance, every.forecast_variance + every.error_variance
     residual = residuals(every)
     peaks = np.fmax.reduceat(np.fmax(every.excess, residual), starts)

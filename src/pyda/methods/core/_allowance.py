@@ -42,12 +42,19 @@ class NoiseAllowance:
         Why the answer cannot be trusted, if it cannot.
     """
 
-    def __init__(self, memory: dict[str, Array] | None = None) -> None:
+    def __init__(
+        self, memory: dict[str, Array] | None = None, earlier: "NoiseAllowance | None" = None
+    ) -> None:
         self._memory = {} if memory is None else memory
         self.model: Noise | None = None
-        if "noise.relative" in self._memory:
+        # Each measurement leaves new arrays in the memory, so one of them tells it from the others.
+        self._source = self._memory.get("noise.relative")
+        if earlier and earlier._source is self._source:
+            self.model = earlier._read
+        elif self._source is not None:
             stored = map(self._memory.__getitem__, _NOISE_KEYS)
             self.model = Noise(*[value if value.ndim else value.item() for value in stored])  # type: ignore[arg-type]
+        self._read: Noise | None = self.model
         self.operators: dict[object, Noise] = {}
         self.rough = bool(self.model and self.model.rough)
         self.scale, self.copies, self.fault = np.empty(0), 1, ""
@@ -236,7 +243,9 @@ class NoiseAllowance:
     @property
     def relative(self) -> float | None:
         """The greatest noise found, in spreads; None if none has been measured."""
-        return max([item.relative for item in found]) if (found := self.found) else None
+        if not self.operators:
+            return self.model.relative if self.model else None
+        return max(item.relative for item in self.found)
 
     @property
     def cure(self) -> str:

@@ -51,7 +51,9 @@ class Runner:
 
     def over(self, times: list[float]) -> "Runner":
         """Return the same model on other times, with the same count of its runs."""
-        return Runner(**{**vars(self), "times": times})
+        return Runner(
+            times, self.function, self.derivatives, self.on_forecast, self.usage, self.unwrapping
+        )
 
     @property
     def runs_left(self) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 from numpy.typing import ArrayLike
 
@@ -17,6 +18,8 @@ from pyda.methods.core._runner import Runner
 from pyda.problem import Prior, Problem
 from pyda.problem._observations import Batch
 from pyda.problem._outputs import Inside
+
+_count_values = attrgetter("values.size")
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,7 @@ class Window:
     @property
     def last(self) -> int:
         """The index of the last time among those of the run."""
-        return self.first + len(self) - 1
+        return self.first + len(self.times) - 1
 
     @property
     def weak(self) -> bool:
@@ -131,4 +134,4 @@ class Window:
     @property
     def observed(self) -> int:
         """The number of observed values."""
-        return sum([batch.values.size for batch in self.batches if batch])
+        return sum(map(_count_values, filter(None, self.batches)))
