@@ -18,7 +18,7 @@ from pyda.problem._observations import Observation
 from pyda.problem._operators import Given, Operator, Selection
 from pyda.problem._prior import Gaussian, Prior
 
-Span: TypeAlias = tuple[float, float]
+Interval: TypeAlias = tuple[float, float]
 
 _PROBE_STEP = 1e-3  # of each entry's spread
 _PROBE_AGREEMENT = 1e-7  # relative; chance agreement in two probes is then out of the question
@@ -113,10 +113,12 @@ class Unwrapping:
     """
 
     def __init__(self, angles: Angles) -> None:
-        self.angles, self._turning = angles, dict[Span, Array]()
+        self.angles, self._turning = angles, dict[Interval, Array]()
         self.ends = np.full((2, angles.entries.size), np.nan)  # of all that the model has returned
 
-    def forecast(self, run: Callable[[Span, Array], Array], span: Span, states: Array) -> Array:
+    def forecast(
+        self, run: Callable[[Interval, Array], Array], span: Interval, states: Array
+    ) -> Array:
         """Return what `run` makes of `states`, which it gets with the declared angles in range."""
         angles, given = self.angles, states
         if angles.declared.any():
@@ -136,7 +138,7 @@ class Unwrapping:
         """Return a copy of `states` within the range that the model has kept to, if any."""
         return self.angles.wrapped(states, self.ends)
 
-    def _unwrap(self, span: Span, states: Array, forecast: Array) -> None:
+    def _unwrap(self, span: Interval, states: Array, forecast: Array) -> None:
         """Add whole turns to the `forecast` of `states`, in place."""
         angles, ends = self.angles, self.angles.ends(forecast)
         self.ends = np.array([np.fmin(ends[0], self.ends[0]), np.fmax(ends[1], self.ends[1])])
