@@ -18,7 +18,7 @@ import pyda
 from cases import lorenz96
 from pyda._driver import _checkpoint
 from pyda._driver._fingerprint import fingerprint
-from pyda.methods.ensemble import _sequential
+from pyda.methods.core import _splitting
 
 TAPER = pyda.GaspariCohn(10)
 METHODS = [
@@ -66,7 +66,7 @@ def assert_identical(a, b):
 def test_a_resumed_run_has_the_same_bits_and_repeats_no_slow_call(method, tmp_path, monkeypatch):
     problem = replace(lorenz96(0, cycles=12, prior_cov=0.3).problem, model=Interruptible())
     expected = pyda.assimilate(problem, method, rng=1)
-    monkeypatch.setattr(_sequential, "_MOST_TIMES", 5)  # the pieces' length must not matter either
+    monkeypatch.setattr(_splitting, "_MOST_TIMES", 5)  # the pieces' length must not matter either
     monkeypatch.setattr(_checkpoint, "_WORTH_KEEPING", -1)
     stopped, resumed = Interruptible(stop_at=problem.model.calls * 2 // 3), Interruptible()
     with pytest.raises(KeyboardInterrupt):

@@ -13,6 +13,8 @@ _EDGE_TOLERANCE = 1e-9
 _GROWTH = 1.5
 # A wait for an observed value is a gap if it is this many times a window, and the shortest wait.
 _GAP = 1.5 * (1 + 1e-6)
+# Results are handed over in pieces of at most this many intervals, and numbers.
+_MOST_TIMES, _MOST_NUMBERS = 500, 200_000
 
 
 def between(window: Window, first: int, last: int) -> Window:
@@ -65,8 +67,9 @@ def by_length(window: Window, length: float | None) -> list[Window]:
     return windows
 
 
-def by_count(window: Window, intervals: int) -> list[Window]:
-    """Return windows of this many intervals each."""
+def by_count(window: Window) -> list[Window]:
+    """Return windows so short that the results of each take little memory."""
+    intervals = min(max(_MOST_NUMBERS // window.space.size, 1), _MOST_TIMES)
     last = len(window) - 1
     return [between(window, i, min(i + intervals, last)) for i in range(0, last or 1, intervals)]
 

@@ -6,9 +6,6 @@ from pyda.methods.core._method import Method
 from pyda.methods.core._splitting import between, by_count, by_length
 from pyda.methods.core._window import Window
 
-# A forecast is handed over in pieces of at most this many intervals, and numbers.
-_MOST_TIMES, _MOST_NUMBERS = 500, 200_000
-
 
 @dataclass(frozen=True)
 class Stage:
@@ -49,9 +46,8 @@ def stages(method: Method, whole: Window) -> list[Stage]:
     if last < whole.last:
         rest = between(whole, last, whole.last)
         rest.batches[0] = None
-        most = min(max(_MOST_NUMBERS // whole.space.size, 1), _MOST_TIMES)
         for window in by_length(rest, length):
-            for piece in by_count(window, most):
+            for piece in by_count(window):
                 weight = (len(piece) - 1) / (len(window) - 1)
                 found.append(Stage(piece, solved=False, weight=weight, forecast=True))
     return found

@@ -28,9 +28,6 @@ from pyda.problem._observations import Batch
 
 Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
 
-# A filter's results are handed over in pieces of at most this many times, and numbers.
-_MOST_TIMES = 500
-_MOST_NUMBERS = 200_000
 NO_DRAWS = np.random.default_rng(0)  # for a step whose stages in use draw nothing
 
 
@@ -229,8 +226,7 @@ class Sequential(Method):
         return needs
 
     def _split(self, window: Window) -> list[Window]:
-        intervals = min(max(_MOST_NUMBERS // window.space.size, 1), _MOST_TIMES)
-        return [window] if self._smooths else by_count(window, intervals)
+        return [window] if self._smooths else by_count(window)
 
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         return self._filter(AnalysisStep(self, window, rng), prior)
