@@ -8,6 +8,7 @@ from pyda._base import _checks
 from pyda._base._types import Array
 from pyda.methods.core._placement import Placement
 from pyda.methods.core._window import Window
+from pyda.methods.ensemble import _room
 from pyda.methods.ensemble._nodes import NodeUpdate, check_setting, node_taper_for
 from pyda.methods.ensemble._sequential import AnalysisStep
 from pyda.methods.ensemble._smoothing import Analysis, Update, smooth, smooth_locally
@@ -78,6 +79,9 @@ class EnKS(EnKF):
             lag = lag if self.lag is None else min(self.lag, lag)
             needs["give a shorter lag"] = max(lag - 1, 0) * self._members(prior)
         return needs
+
+    def _analysis_needs(self, window: Window, prior: Prior) -> dict[str, int]:
+        return _room.of_analysis(self, self.nodes, window, self._members(prior))
 
     def _ensembles(self, analyses: Iterator[Analysis], step: AnalysisStep) -> Iterator[Array]:
         if step.localizer:

@@ -145,9 +145,11 @@ class EnKF(_Filter):
         return "schur" if self._localized else "transform"
 
     def _memory_needs(self, window: Window, prior: Prior) -> dict[str, int]:
-        nodes = getattr(self, "nodes", False)  # the EnKS's setting
-        own = _room.of_analysis(self, nodes, window, self._members(prior))
-        return super()._memory_needs(window, prior) | own
+        return super()._memory_needs(window, prior) | self._analysis_needs(window, prior)
+
+    def _analysis_needs(self, window: Window, prior: Prior) -> dict[str, int]:
+        """Return the part of `_memory_needs` that one analysis takes."""
+        return _room.of_analysis(self, False, window, self._members(prior))
 
     def _update(
         self, ensemble: Array, predicted: Array, batch: Batch, step: AnalysisStep
