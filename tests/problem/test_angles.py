@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pyda
 from cases import every_method
+from pyda._base._circle import Circle
 
 RNG = np.random.default_rng(5)
 MEMBERS = [160, 5] + [3, 0.5] * RNG.standard_normal((12, 2))  # a heading, and its rate of turn
@@ -276,3 +277,14 @@ def test_a_bad_period_is_named(period):
         pyda.Observation(0, [1.0, 2.0], 1.0, period=period)
     with pytest.raises((ValueError, TypeError), match="period"):
         replace(voyage(), period=period)
+
+
+@pytest.mark.parametrize("columns", [1, 60_000])  # in one block of members, and in several
+@pytest.mark.parametrize(
+    ("angles", "expected"),
+    [([350, np.nan, 10, 715], [350, np.nan, 370, 355]), ([np.nan, 350, 20], [np.nan, -10, 20])],
+)
+def test_a_missing_angle_does_not_keep_the_others_apart(angles, expected, columns):
+    members = np.tile(np.array(angles)[:, None], columns)
+    Circle(360.0).gather(members)
+    np.testing.assert_array_equal(members, np.tile(np.array(expected)[:, None], columns))

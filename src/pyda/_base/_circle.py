@@ -9,6 +9,8 @@ import numpy as np
 
 from pyda._base._types import Array, Indices
 
+_MOST_AT_ONCE = 100_000  # angles, so that a large ensemble is not copied
+
 
 @dataclass(frozen=True)
 class Circle:
@@ -27,13 +29,20 @@ class Circle:
         return self.turn * np.round((centre - angles) / self.turn)
 
     def gather(self, members: Any) -> None:
-        """Move members, shape (members, n), around their mean direction. The first one stays."""
+        """Move members, shape (members, n), around their mean direction. The first one stays.
+
+        An angle that is NaN stays so, and has no say in the direction.
+        """
         radians = 2 * np.pi / self.turn
-        total = sum(np.exp(1j * radians * member.astype(float)) for member in members)
+        total: Any = 0j
+        rows = max(_MOST_AT_ONCE // max(members[0].size, 1), 1)
+        blocks = [members[first : first + rows] for first in range(0, len(members), rows)]
+        for block in blocks:
+            total += np.nansum(np.exp(1j * radians * block.astype(float)), axis=0)
         centre = np.angle(total) / radians
-        centre += self.shift(centre, members[0])
-        for member in members[1:]:
-            member += self.shift(member, centre)  # noqa: PLW2901
+        centre += np.nan_to_num(self.shift(centre, members[0]))
+        for block in [blocks[0][1:], *blocks[1:]]:
+            block += self.shift(block, centre)  # noqa: PLW2901
 
     def mean(self, angles: Array, weights: Array, groups: Indices) -> Array:
         """Return, for each of some angles, the weighted mean direction of those in its group."""

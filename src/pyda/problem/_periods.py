@@ -59,11 +59,9 @@ def turn_towards(values: Array, predicted: Array, periods: Array, *, wraps: bool
     columns = np.flatnonzero(np.isfinite(periods))
     circle, angles = Circle(periods[columns]), predicted[:, columns]
     finite = np.isfinite(angles)
-    usable = np.where(finite, angles, 0.0)
-    if wraps:
-        radians = 2 * np.pi / circle.turn
-        centre = np.angle((finite * np.exp(1j * radians * usable)).sum(axis=0)) / radians
-        usable += circle.shift(usable, centre)
-    centre = (finite * usable).sum(axis=0) / np.maximum(finite.sum(axis=0), 1)
+    usable = np.where(finite, angles, np.nan)
+    if wraps and len(usable) > 1:
+        circle.gather(usable)
+    centre = np.nansum(usable, axis=0) / np.maximum(finite.sum(axis=0), 1)
     usable += circle.shift(centre, np.nan_to_num(values[columns]))
     predicted[:, columns] = np.where(finite, usable, angles)
