@@ -44,6 +44,24 @@ class Status(StrEnum):
 _SUCCESSES = Status.CONVERGED, Status.COMPLETED, Status.SAMPLING_FLOOR
 
 
+class Reported:
+    """What all results share. Their `message` is the status in words, and then the `warnings`."""
+
+    status: Status
+    message: str
+    warnings: tuple[str, ...]
+
+    @property
+    def success(self) -> bool:
+        """Whether the method finished its work. If not, `mean` is the best iterate."""
+        return self.status.success
+
+    @property
+    def _status_message(self) -> str:
+        """The part of `message` that comes before the warnings."""
+        return self.message.removesuffix(" ".join(self.warnings)).strip()
+
+
 @dataclass(frozen=True)
 class Iteration:
     """One linearisation, and the steps tried on it.

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyda._base import _extras
-from pyda._base._status import Iteration, Status
+from pyda._base._status import Iteration, Reported, Status
 from pyda._base._types import Array
 from pyda.problem._innovations import Outlier
 from pyda.problem._views import _summary
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Calibration:
+class Calibration(Reported):
     """The estimate of a simulator's parameters, and how it was reached.
 
     Attributes
@@ -67,11 +67,6 @@ class Calibration:
     _at_bounds: tuple[int, ...] = ()
 
     @property
-    def success(self) -> bool:
-        """Whether the method finished its work. If not, `mean` is the best iterate."""
-        return self.status.success
-
-    @property
     def dropped(self) -> int:
         """The number of observed values that were missing."""
         return self._dropped
@@ -103,13 +98,9 @@ class Calibration:
         if self._at_bounds:
             listed = ", ".join(names[i] for i in self._at_bounds[: _summary._MOST_ENTRIES])
             size += f"; {len(self._at_bounds):,} at a bound: {listed}"
-        status, runs = self.message, _summary._count(self.model_runs, "model run")
-        for warning in self.warnings:  # they get lines of their own
-            status = status.replace(warning, "")
-        if not status.lower().startswith(self.status):
-            status = f"{self.status}. {status}"
+        runs = _summary._count(self.model_runs, "model run")
         facts = [
-            ("status", status[0].lower() + status[1:].rstrip()),
+            ("status", _summary.status_line(self.status, self._status_message)),
             ("fit", f"{', '.join(fit)}; cost {self.cost:.6g}"),
             ("runs", f"{runs}, {_summary._count(len(self.history), 'iteration')}"),
             ("size", size),

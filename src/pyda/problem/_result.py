@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from pyda._base._labels import Labels
-from pyda._base._status import Iteration, Status
+from pyda._base._status import Iteration, Reported, Status
 from pyda._base._types import Array
 from pyda.problem._fields import Fields
 from pyda.problem._innovations import Departure, Innovations, Outlier
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Reported):
     """The estimate of the state, and how it was reached. It prints as a short summary.
 
     Attributes
@@ -106,11 +106,6 @@ class Result:
         """The names of the state's entries, as a pandas Index, or None if the prior had none."""
         own = self._labels
         return None if own is None or own.default or isinstance(own.index, tuple) else own.index
-
-    @property
-    def success(self) -> bool:
-        """Whether the method finished its work. If not, `mean` is the best iterate."""
-        return self.status.success
 
     @property
     def dropped(self) -> int:

@@ -60,16 +60,15 @@ class Summary(NamedTuple):
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
+def status_line(status: str, message: str) -> str:
+    """Return a status and its own message, without saying the status twice."""
+    if message.lower().startswith(status):
+        return f"{status}{message[len(status) :].removesuffix('.')}"
+    return f"{status}. {message}" if message else str(status)
+
+
 def summarize(result: Any) -> Summary:
     """Return what is worth printing of a result."""
-    message = result.message
-    for warning in result.warnings:  # they get lines of their own
-        message = message.replace(warning, "")
-    status, message = str(result.status), message.strip()
-    if message.lower().startswith(status):
-        status += message[len(status) :].removesuffix(".")
-    elif message:
-        status += f". {message}"
     runs = _count(result.model_runs, "model run")
     if result.history:
         runs += f", {_count(len(result.history), 'iteration')}"
@@ -78,7 +77,7 @@ def summarize(result: Any) -> Summary:
     n = result.mean.shape[1]
     first, last = (_time(result, index) for index in (0, -1))
     facts = [
-        ("status", status),
+        ("status", status_line(result.status, result._status_message)),
         ("fit", _fit(result)),
         ("runs", runs),
         (
