@@ -6,9 +6,9 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,7 +17,7 @@ from pyda import kernels
 from pyda._base import _checks
 from pyda._base._labels import Labels
 from pyda._base._status import Iteration
-from pyda._base._types import Array, Seed
+from pyda._base._types import Array, Indices, Mask, Seed
 from pyda._calibration._answers import LEAST_MEMBERS, MOST_UNKNOWNS, Answer, Task
 from pyda._calibration._forward import Forward
 from pyda._calibration._journal import Journal
@@ -28,6 +28,7 @@ from pyda._calibration._verdict import Fitted
 from pyda._driver import _arguments
 from pyda._driver._checkpoint import claimed
 from pyda._driver._fingerprint import fingerprint
+from pyda._driver._rejecting import Attempt, without_gross_errors
 from pyda._parallel._tasks import as_executor
 from pyda.covariance import CovarianceLike
 from pyda.localization import Locations
@@ -42,7 +43,6 @@ from pyda.problem._observations import Observation, check_locations, gather
 from pyda.problem._prior import as_prior
 
 _MANY_MEMBERS = 500  # of the default method, for a prior with too many directions to difference
-_MOST_REJECTIONS = 12  # rounds, each of which fits again
 
 
 def calibrate(
@@ -218,35 +218,55 @@ def _fit(
     task: Task, method: Method | None, seen: Observation, reject: float | None, max_runs: float
 ) -> Fitted:
     """Fit the values, and fit them again without any that are rejected."""
-    simulator, (whole,), earlier = task.simulator, task.window.batches, None
-    cleared = np.zeros(seen.values.size, bool)
-    for remaining in range(_MOST_REJECTIONS, -1, -1):
+    (whole,), simulator = task.window.batches, task.simulator
+
+    def fit() -> Fitted:
         simulator.limit = max_runs - 1  # the last is for the fitted values
-        try:
-            answer = _answer(task, method)  # from the start: a gross error may have led astray
-        except OutOfRunsError:
-            if earlier is None:
-                raise
-            return earlier
+        answer = _answer(task, method)  # from the start: a gross error may have led astray
         simulator.limit = max_runs
         values = simulator.everything_once(answer.mean[None]).whole()[0]
-        fitted = Fitted(task, seen, answer, values, simulator.used.copy())
-        if not (reject and remaining and whole):
-            break
-        # A gross error drags the fit away from sound values, which are taken back afterwards.
-        agree = ~simulator.used & (
-            np.abs(values - seen.values) <= reject * np.sqrt(seen.cov.variances)
-        )
-        wanted, cleared = simulator.used | agree, cleared | agree
-        if not agree.any():
-            gross = fitted.gross(reject)[0]
-            wanted[gross[~cleared[gross]]] = False
-        if not wanted.any() or np.array_equal(wanted, simulator.used):
-            break
-        simulator.used, earlier = wanted, fitted
-        kept = np.flatnonzero(wanted[~np.isnan(seen.values)])
+        return Fitted(task, seen, answer, values, simulator.used.copy())
+
+    if not (reject and whole):
+        return fit()
+
+    def fit_only(used: Mask) -> Fitted:
+        simulator.used, kept = used, np.flatnonzero(used[~np.isnan(seen.values)])
         task.window = replace(task.window, batches=[whole.restrict(kept)])
-    return fitted
+        return fit()
+
+    return without_gross_errors(_Attempt(fit(), seen, reject, fit_only)).fitted
+
+
+@dataclass
+class _Attempt(Attempt):
+    """A calibration's fit to some of the values `seen`."""
+
+    fitted: Fitted
+    seen: Observation
+    reject: float
+    fit_only: Callable[[Mask], Fitted]
+
+    most_refits: ClassVar[int] = 12
+
+    def __post_init__(self) -> None:
+        self.used = self.fitted.used
+
+    def agreeing(self) -> Mask:
+        distance = np.abs(self.fitted.values - self.seen.values)
+        return np.asarray(~self.used & (distance <= self.reject * np.sqrt(self.seen.cov.variances)))
+
+    def gross(self) -> Indices:
+        return self.fitted.gross(self.reject)[0]
+
+    def may_refit(self, used: Mask) -> bool:
+        return bool(used.any())
+
+    def refit(self, used: Mask) -> Self | None:
+        try:
+            return replace(self, fitted=self.fit_only(used))
+        except OutOfRunsError:
+            return None
 
 
 def _answer(task: Task, method: Method | None) -> Answer:
