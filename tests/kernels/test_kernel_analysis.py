@@ -160,3 +160,15 @@ def test_missing_values_are_dropped_with_their_errors(analyse, rng, form):
     unchanged = analyse(ensemble, predicted, np.full(6, np.nan), full)
     assert_array_equal(unchanged, ensemble)
     assert not np.shares_memory(unchanged, ensemble)
+
+
+@pytest.mark.parametrize("members", [3, 24, 41])
+def test_the_iterated_root_is_exact_to_rounding_at_every_strength(members):
+    # With rank one, an eigenvalue lies at each end of the interval that the iteration allows for.
+    axis = np.random.default_rng(0).normal(size=members)
+    axis = (axis - axis.mean()) / np.linalg.norm(axis - axis.mean())
+    for eigenvalue in [0, *np.geomspace(1e-9, 999, 300)]:
+        predicted = np.outer(axis, np.full(50, np.sqrt(eigenvalue * (members - 1) / 50)))
+        found = kernels.etkf_transform(predicted, np.zeros(50), 1.0).matrix
+        expected = np.eye(members) + ((1 + eigenvalue) ** -0.5 - 1) * np.outer(axis, axis)
+        np.testing.assert_allclose(found, expected, rtol=0, atol=4e-15 * (1 + eigenvalue))

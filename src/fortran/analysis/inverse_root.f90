@@ -21,7 +21,7 @@ contains
     !> P = a (3 I - a^2 Z Y) / 2, from Y = (I + G) / (1 + bound) and Z = I. The eigenvalues of
     !> (Z Y)^(1/2) lie in [low, 1]. Each `a` maps both ends of that interval to the same point,
     !> which raises `low` as fast as a cubic can, and tells when to stop without a residual.
-    !> Once `low` is near one, the root is (Z Y)^(-1/2) Z, with a Taylor series for the first factor.
+    !> Once `low` is near one, a Taylor series gives the first factor of the root (Z Y)^(-1/2) Z.
     subroutine inverse_root(gram, bound, root, status)
         real(dp), intent(in) :: gram(:, :), bound
         real(dp), contiguous, intent(out) :: root(:, :)
