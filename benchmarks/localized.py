@@ -18,6 +18,9 @@ from pyda.experiments._global import HOUR, area_rms, half_globes, unstable_jet
 
 MEMBERS, ON_SPHERE, ON_PLANE = 40, pyda.GaspariCohn(4000), pyda.GaspariCohn(15)
 
+EXACT = pyda.LETKF(members=MEMBERS, localization=ON_SPHERE)
+ON_NODES = replace(EXACT, spacing=800)
+
 
 def halves():
     """Return the half-globes, and the error of the height in metres."""
@@ -63,12 +66,8 @@ def both(taper):
 
 
 CASES = {
-    "half-globes": (
-        halves,
-        (),
-        [pyda.LETKF(members=MEMBERS, localization=ON_SPHERE), *both(ON_SPHERE)],
-    ),
-    "speedy": (speedy, (), both(ON_SPHERE)),
+    "half-globes": (halves, (), [EXACT, ON_NODES, *both(ON_SPHERE)]),
+    "speedy": (speedy, (), [ON_NODES, *both(ON_SPHERE)]),
     "100000": (plane, (100_000,), both(ON_PLANE)),
     "1000000": (plane, (1_000_000,), both(ON_PLANE)),
 }
@@ -87,6 +86,7 @@ def measure(name, method, threads, clock=time.perf_counter):
         in_model.append(clock() - start)
         return forecast
 
+    timed._pure = getattr(problem.model, "_pure", False)  # or pyda would add copies for its sake
     watched = replace(problem, model=timed, locations=problem.locations)
     start = clock()
     result = pyda.assimilate(watched, method, rng=0)
@@ -95,14 +95,23 @@ def measure(name, method, threads, clock=time.perf_counter):
     return own, sum(in_model), peak, score(result.mean)
 
 
+def label(method):
+    spacing = getattr(method, "spacing", None)
+    return type(method).__name__ + (f"(spacing={spacing:g})" if spacing else "")
+
+
 def main():
-    print("| Case | Method | Threads | pyda, s | Model, s | Memory, GB | Error |\n|" + "---|" * 7)
+    columns = "Case | Method | Threads | pyda, s | Model, s | Memory, GB | Error | Gain"
+    print(f"| {columns} |\n|" + "---|" * 8)
     for name in sys.argv[1:] or CASES:
         for method in CASES[name][2]:
+            seconds = []
             for threads in (1,) if name == "speedy" else (1, 2):
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                     figures = process.submit(measure, name, method, threads).result()
-                cells = [name, type(method).__name__, threads, *(f"{x:.3g}" for x in figures)]
+                seconds.append(sum(figures[:2]))
+                gain = f"{seconds[0] / seconds[-1]:.2f}×" if threads > 1 else ""
+                cells = [name, label(method), threads, *(f"{x:.3g}" for x in figures), gain]
                 print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 

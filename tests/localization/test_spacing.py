@@ -172,7 +172,8 @@ def test_neither_threads_nor_the_groups_of_nodes_change_a_bit(m, monkeypatch):
     finally:
         pyda.set_threads(before)
     monkeypatch.setattr(_letkf, "_NODE_BYTES", 300_000)
-    assert_array_equal(analyze(*given), expected)
+    anew = case("sphere", members=24, n=2000, m=m)  # the first locations have kept their groups
+    assert_array_equal(analyze(*anew), expected)
 
 
 @pytest.mark.parametrize("kind", ["ring", "channel", "pressures"])

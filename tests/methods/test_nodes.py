@@ -5,7 +5,7 @@ import pytest
 
 import pyda
 from pyda._base import _memory
-from pyda.localization._node_taper import NodeTaper, as_matrix
+from pyda.localization._node_taper import NodeTaper
 from pyda.methods.ensemble import _nodes
 
 MEMBERS = 20
@@ -36,8 +36,10 @@ ALL = [*ONE_SOLVE, pyda.EnKS4DVar]
 
 
 def implied(taper, places):
-    near = NodeTaper(taper, places).near(places)
-    psi = as_matrix(near, np.unique(near[0])).toarray()
+    numbers, values = NodeTaper(taper, places).near(places)
+    nodes = np.unique(numbers)
+    psi = np.zeros((len(places), len(nodes)))
+    np.add.at(psi, (np.arange(len(places))[:, None], np.searchsorted(nodes, numbers)), values)
     return psi @ psi.T
 
 

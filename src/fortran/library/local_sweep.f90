@@ -41,7 +41,8 @@ contains
 
         if (status == success) call group(size(ensemble, 1, long), site_count, origin, sweep, &
                                           status, sites)
-        if (status == success) call whiten(predicted, values, variances, sweep, distance, status)
+        if (status == success) call whiten(predicted, values, variances, team, sweep, distance, &
+                                           status)
         if (status /= success .or. size(ensemble, 1, long) == 0) return
         limit = huge(ensemble) / (4 * size(ensemble, 2) * (1 + distance) * margin)
         call require(admissible(ensemble, real(limit, wp), team), not_finite, status)
@@ -124,9 +125,10 @@ contains
         call require(valid, pyda_bad_location, status)
     end subroutine group
 
-    subroutine whiten(predicted, values, variances, sweep, distance, status)
+    subroutine whiten(predicted, values, variances, team, sweep, distance, status)
         real(wp), contiguous, intent(in) :: predicted(:, :)
         real(dp), contiguous, intent(in) :: values(:), variances(:)
+        integer, intent(in) :: team
         type(sweep_t), intent(inout) :: sweep
         real(dp), intent(out) :: distance
         integer, intent(out) :: status
@@ -146,13 +148,13 @@ contains
         end do
 
         if (m == size(values, kind=long)) then
-            call whiten_observations(predicted, values, variances, sweep%whitened, &
+            call whiten_observations(predicted, values, variances, team, sweep%whitened, &
                                      sweep%innovation, distance, status)
         else
             call drop_missing(predicted, values, variances, kept, status)
             if (status /= success) return
-            call whiten_observations(kept%predicted, kept%values, kept%variances, sweep%whitened, &
-                                     sweep%innovation, distance, status)
+            call whiten_observations(kept%predicted, kept%values, kept%variances, team, &
+                                     sweep%whitened, sweep%innovation, distance, status)
         end if
     end subroutine whiten
 

@@ -94,7 +94,7 @@ contains
                   search%weights(room), stat=status)
         if (status /= 0) status = out_of_memory
         if (status /= success) return
-        call build_tree(observations%points, search%sorted, search%order, search%boxes)
+        call build_tree(observations%points, 1, search%sorted, search%order, search%boxes)
     end subroutine plant
 
     !> Find the weights of the `rows` sites after the first `skip`: as many as there is room for.
@@ -151,7 +151,7 @@ contains
         end if
         if (status /= 0) status = out_of_memory
         if (status /= success) return
-        call build_tree(sites%points, sorted, order, boxes)
+        call build_tree(sites%points, team, sorted, order, boxes)
         found = 0
         do i = 1, n
             if (reached(order(i) + 1) == 0) cycle

@@ -1,19 +1,25 @@
-!> The LETKF by interpolation of its weights (Yang et al. 2009).
+!> Updates that are found at nodes, and blended at each site.
 !>
-!> Each node has the matrix C of `pyda_local_transform`. A site's matrix is the blend of those of
-!> the nodes around it, with the shares of `pyda_lattice`.
+!> `blend_sites` is the LETKF by interpolation of its weights (Yang et al. 2009). Each node has the
+!> matrix C of `pyda_local_transform`. A site's matrix is the blend of those of the nodes around it,
+!> with the shares of `pyda_lattice`. In `blend_moves` each node has a vector, which moves the mean.
 module pyda_blending
     use, intrinsic :: iso_c_binding, only: c_loc
-    use pyda_base, only: cache_line, dp, long, out_of_memory, success, team_size, to_alignment, wp
+    use pyda_base, only: cache_line, dp, long, out_of_memory, pieces, success, team_size, &
+                         to_alignment, wp
     use pyda_sites, only: entry_anomalies  ! stays double
     use pyda_tiles, only: add_product
     implicit none (type, external)
     private
-    public :: blend_sites
+    public :: blend_moves, blend_sites
 
     ! Entries that are read together. One entry's members lie far apart in memory, and often at
     ! addresses that evict each other from the cache, so reading entry by entry is slow.
     integer, parameter :: batch = 96
+    ! Times that are read together, and so share the blending of a site's matrix.
+    integer(long), parameter :: most_times = 6
+    ! Consecutive entries that are moved together.
+    integer, parameter :: stretch = 256
 
 contains
 
@@ -33,7 +39,8 @@ contains
 
         n = size(changes, 1)
         sites = size(chosen, kind=long)
-        team = team_size(threads, sites, 4.0_dp * size(corners, 1) * sites * real(n, dp)**2)
+        team = team_size(threads, sites, &
+                         4.0_dp * (size(corners, 1) + size(states, 3)) * sites * real(n, dp)**2)
         ! Long runs keep threads off each other's cache lines.
         run = max(1_long, min(256_long, sites / (4 * team)))
         status = success
@@ -50,7 +57,7 @@ contains
             integer(long) :: first, last, skip
 
             skip = 0
-            allocate (scratch(n * (n + 3_long + batch) + cache_line), stat=status)
+            allocate (scratch(n * (n + 3 + batch * most_times) + cache_line), stat=status)
             if (status /= 0) status = out_of_memory
             if (status == success) skip = to_alignment(c_loc(scratch), storage_size(scratch))
             !$omp do schedule(dynamic)
@@ -71,9 +78,9 @@ contains
         integer(long), contiguous, intent(in) :: chosen(:), starts(0:), entries(:)
         integer, contiguous, intent(in) :: corners(:, :)
         real(wp), contiguous, intent(inout) :: states(:, :, :)
-        real(dp), intent(out) :: work(n, n + 3 + batch)
+        real(dp), intent(out) :: work(n, n + 3 + batch * most_times)
 
-        integer(long) :: entry(batch), site(batch), next, taken, blended, time
+        integer(long) :: entry(batch), site(batch), next, taken, blended, before, times, time, at
         integer :: k, filled, i, j
 
         k = size(states, 2)
@@ -95,22 +102,33 @@ contains
                 end if
             end do
 
-            do time = 1, size(states, 3, long)
-                do j = 1, k
-                    work(j, n + 4:n + 3 + filled) = states(entry(:filled), j, time)
+            do before = 0, size(states, 3, long) - 1, most_times
+                times = min(most_times, size(states, 3, long) - before)
+                do time = 1, times
+                    at = n + 3 + (time - 1) * batch
+                    do j = 1, k
+                        work(j, at + 1:at + filled) = states(entry(:filled), j, before + time)
+                    end do
                 end do
                 do i = 1, filled
                     if (site(i) /= blended) call blend(int(n, long)**2, size(changes, 3, long), &
                                                        changes, corners(:, site(i)), &
                                                        shares(:, site(i)), work(:, :n))
                     blended = site(i)
-                    call entry_anomalies(work(:k, n + 3 + i), work(:, n + 1))
-                    call add_product(n, n, work(:, :n), work(:, n + 1), work(:, n + 2), &
-                                     work(:, n + 3))
-                    work(:k, n + 3 + i) = work(:k, n + 3 + i) + work(:k, n + 3)
+                    do time = 1, times
+                        at = n + 3 + (time - 1) * batch + i
+                        call entry_anomalies(work(:k, at), work(:, n + 1))
+                        call add_product(n, n, work(:, :n), work(:, n + 1), work(:, n + 2), &
+                                         work(:, n + 3))
+                        work(:k, at) = work(:k, at) + work(:k, n + 3)
+                    end do
                 end do
-                do j = 1, k
-                    states(entry(:filled), j, time) = real(work(j, n + 4:n + 3 + filled), wp)
+                do time = 1, times
+                    at = n + 3 + (time - 1) * batch
+                    do j = 1, k
+                        states(entry(:filled), j, before + time) = &
+                            real(work(j, at + 1:at + filled), wp)
+                    end do
                 end do
             end do
         end do
@@ -132,5 +150,72 @@ contains
                      + shares(i + 1) * changes(:, corners(i + 1))
         end do
     end subroutine blend
+
+    !> moves(p, t) = w . states(p, :, t), where w is `shared` plus the blend of the nodes' `weights`
+    !> at the site of entry p. The blend's factors are sparse rows, a row for each site.
+    !>
+    !> Every w sums to zero, so the first member may stand for the mean, and a known entry stays.
+    subroutine blend_moves(weights, shared, indptr, indices, factors, sites, add, threads, states, &
+                           moves, status)
+        real(dp), contiguous, intent(in) :: weights(:, 0:), shared(:), factors(:)
+        integer(long), contiguous, intent(in) :: indptr(0:), sites(:)
+        integer, contiguous, intent(in) :: indices(:)
+        logical, intent(in) :: add  !! whether to move the members too
+        integer, intent(in) :: threads
+        real(wp), contiguous, intent(inout) :: states(:, :, :)  !! (n, members, times)
+        real(dp), contiguous, intent(out) :: moves(:, :)
+        integer, intent(out) :: status
+
+        integer(long) :: n
+        integer :: team, k
+
+        n = size(states, 1, long)
+        k = size(states, 2)
+        team = team_size(threads, pieces(n, stretch), 16.0_dp * (size(states, 3) + 4) * n * k)
+        status = success
+        !$omp parallel num_threads(team) reduction(max: status)
+        call take_entries(status)
+        !$omp end parallel
+
+    contains
+
+        subroutine take_entries(status)
+            integer, intent(out) :: status
+
+            real(dp), allocatable :: w(:, :), own(:)
+            real(dp) :: first(stretch), total(stretch)
+            integer(long) :: skip, pair, time
+            integer :: m, i, j
+
+            allocate (w(stretch + cache_line, k), own(k), stat=status)
+            if (status /= 0) status = out_of_memory
+            !$omp do schedule(dynamic, 4)
+            do skip = 0, n - 1, stretch
+                if (status /= success) cycle
+                m = int(min(n - skip, int(stretch, long)))
+                do i = 1, m
+                    own(:) = shared
+                    do pair = indptr(sites(skip + i)) + 1, indptr(sites(skip + i) + 1)
+                        own(:) = own + factors(pair) * weights(:, indices(pair))
+                    end do
+                    w(i, :) = own
+                end do
+                do time = 1, size(states, 3, long)
+                    associate (x => states(skip + 1:skip + m, :, time))
+                        first(:m) = x(:, 1)
+                        total = 0
+                        do j = 2, k
+                            total(:m) = total(:m) + w(:m, j) * (x(:, j) - first(:m))
+                        end do
+                        moves(skip + 1:skip + m, time) = total(:m)
+                        do j = 1, merge(k, 0, add)
+                            x(:, j) = real(x(:, j) + total(:m), wp)
+                        end do
+                    end associate
+                end do
+            end do
+        end subroutine take_entries
+
+    end subroutine blend_moves
 
 end module pyda_blending

@@ -3,7 +3,8 @@
 !> The observations are whitened once. Then each site is analysed on its own, so the order in
 !> which threads take them does not matter. The sparse arguments are described in `pyda_sites`.
 module pyda_letkf
-    use pyda_base, only: dp, long, not_finite, out_of_memory, success, team_size, wp
+    use pyda_base, only: dp, long, not_finite, out_of_memory, pieces, share_start, success, &
+                         team_size, wp
     use pyda_blocks, only: block_length, block_rows, whiten_block
     use pyda_local_analysis, only: analyse_site
     use pyda_local_problem, only: lay_out, local_t, scratch_size
@@ -18,37 +19,61 @@ module pyda_letkf
 contains
 
     !> S^T and d of `whiten_block`, with each observation's members together and padded by zeros.
-    subroutine whiten_observations(predicted, values, variances, whitened, innovation, distance, &
-                                   status)
+    subroutine whiten_observations(predicted, values, variances, threads, whitened, innovation, &
+                                   distance, status)
         real(wp), contiguous, intent(in) :: predicted(:, :)
         real(dp), contiguous, intent(in) :: values(:), variances(:)
+        integer, intent(in) :: threads
         real(dp), contiguous, intent(out) :: whitened(:, :), innovation(:)
         real(dp), intent(out) :: distance  !! the norm of d
         integer, intent(out) :: status
 
-        real(dp), allocatable :: work(:)
-        real(dp) :: squares
-        integer(long) :: m, skip, k, rows, i
+        real(dp), allocatable :: work(:, :), squares(:)
+        integer(long) :: m, k, blocks
+        integer :: team, share
 
         m = size(predicted, 1, long)
         k = size(predicted, 2, long)
-        allocate (work(block_rows(m, 0_long) * (k + 1)), stat=status)
+        blocks = pieces(m, block_length)
+        team = team_size(threads, blocks, 32 * real(size(predicted, kind=long), dp))
+        allocate (work(block_rows(m, 0_long) * (k + 1), team), squares(0:blocks - 1), stat=status)
         if (status /= 0) status = out_of_memory
         if (status /= success) return
-        squares = 0
-        do skip = 0, m - 1, block_length
-            rows = block_rows(m, skip)
-            call whiten_block(predicted, values, variances, skip, int(rows), work)
-            do i = 1, rows
-                whitened(:k, skip + i) = work(i:k * rows:rows)
-                whitened(k + 1:, skip + i) = 0
-                innovation(skip + i) = work(k * rows + i)
-                squares = squares &
-                          + dot(size(whitened, 1), whitened(:, skip + i), whitened(:, skip + i))
+        if (team == 1) then
+            call whiten_share(1)
+        else
+            !$omp parallel do num_threads(team)
+            do share = 1, team
+                call whiten_share(share)
             end do
-        end do
+        end if
         distance = sqrt(sum(innovation**2))
-        if (.not. squares + distance**2 < largest_squares) status = not_finite
+        if (.not. sum(squares) + distance**2 < largest_squares) status = not_finite
+
+    contains
+
+        subroutine whiten_share(share)
+            integer, intent(in) :: share
+
+            integer(long) :: b, skip, rows, i
+            real(dp) :: total
+
+            do b = share_start(share, team, blocks), share_start(share + 1, team, blocks) - 1
+                skip = b * block_length
+                rows = block_rows(m, skip)
+                call whiten_block(predicted, values, variances, skip, int(rows), work(:, share))
+                total = 0
+                do i = 1, rows
+                    whitened(:k, skip + i) = work(i:k * rows:rows, share)
+                    whitened(k + 1:, skip + i) = 0
+                    innovation(skip + i) = work(k * rows + i, share)
+                    total = total &
+                            + dot(size(whitened, 1), whitened(:, skip + i), whitened(:, skip + i))
+                end do
+                squares(b) = total
+            end do
+        end subroutine whiten_share
+
     end subroutine whiten_observations
 
     !> Analyse a run of sites in place. The states are `admissible`.

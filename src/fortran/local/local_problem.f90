@@ -76,15 +76,25 @@ contains
         call complete(local)
     end subroutine pose
 
-    !> Do as `pose`, given S^T d and the tiles that touch the upper triangle of S^T S.
-    subroutine pose_from_sums(n, gram, pull, local)
+    !> Do as `pose`, given the sums of `sum_places`.
+    subroutine pose_from_sums(n, tiles, pull, local)
         integer, intent(in) :: n
-        real(dp), intent(in) :: gram(n * n), pull(n)
+        real(dp), intent(in) :: tiles(tile, tile, n / tile * (n / tile + 1) / 2), pull(n)
         type(local_t), intent(inout) :: local
+
+        real(dp), contiguous, pointer :: gram(:, :)
+        integer :: i, j, k
 
         local%in_observation_space = .false.
         local%order = n
-        local%gram = gram
+        gram(1:n, 1:n) => local%gram
+        k = 0
+        do j = 0, n - 1, tile
+            do i = 0, j, tile
+                k = k + 1
+                gram(i + 1:i + tile, j + 1:j + tile) = tiles(:, :, k)
+            end do
+        end do
         local%pull = pull
         call complete(local)
     end subroutine pose_from_sums

@@ -4,10 +4,10 @@
 !> sparse rows: site s sees the observations indices(indptr(s) + 1:indptr(s + 1)). The entries at
 !> site s are entries(starts(s) + 1:starts(s + 1)). The values of all four arrays count from 0.
 module pyda_sites
-    use pyda_base, only: dp, long, wp
+    use pyda_base, only: dp, long, team_size, wp
     implicit none (type, external)
     private
-    public :: entry_anomalies, group_entries, valid_weights
+    public :: copy_members, entry_anomalies, group_entries, valid_weights
 
 contains
 
@@ -71,5 +71,24 @@ contains
         end do
         anomalies = anomalies - total / size(anomalies)
     end subroutine entry_anomalies
+
+    !> Put factor times `source` in the rows of `copy` that follow the first `skip`.
+    !> If `copy` is new, the threads also share the system's work of providing its pages.
+    subroutine copy_members(source, factor, skip, threads, copy)
+        real(wp), contiguous, intent(in) :: source(:, :)
+        real(wp), intent(in) :: factor
+        integer(long), intent(in) :: skip
+        integer, intent(in) :: threads
+        real(wp), contiguous, intent(inout) :: copy(:, :)
+
+        integer(long) :: j
+        integer :: team
+
+        team = team_size(threads, size(source, 2, long), 16.0_dp * size(source, kind=long))
+        !$omp parallel do num_threads(team)
+        do j = 1, size(source, 2, long)
+            copy(skip + 1:skip + size(source, 1, long), j) = factor * source(:, j)
+        end do
+    end subroutine copy_members
 
 end module pyda_sites

@@ -5,8 +5,8 @@ module local_api
     use pyda_base, only: wp
     implicit none (type, external)
     private
-    public :: blend_nodes, check_states, check_weights, group, letkf, node_changes, padded_length, &
-              schur_products, schur_update, whiten
+    public :: blend_nodes, check_states, check_weights, copy, group, letkf, node_changes, &
+              node_moves, padded_length, schur_products, schur_update, whiten
 
 contains
 
@@ -57,18 +57,21 @@ contains
         call group_entries(sites, starts, entries, valid)
     end subroutine group
 
-    subroutine whiten(m, k, predicted, values, variances, width, whitened, innovation, norm, &
-                      status)
+    subroutine whiten(m, k, width, predicted, values, variances, threads, whitened, innovation, &
+                      norm, status)
         use pyda_letkf, only: whiten_observations
         !f2py threadsafe
-        !f2py intent(hide) m, k
+        !f2py intent(hide) m, k, width
         integer(c_int64_t), intent(in) :: m, k, width
         real(wp), intent(in) :: predicted(m, k)
         real(c_double), intent(in) :: values(m), variances(m)
-        real(c_double), intent(out) :: whitened(width, m), innovation(m), norm
+        integer, intent(in) :: threads
+        real(c_double), intent(inout) :: whitened(width, m)  ! f2py would fill it with zeros first
+        real(c_double), intent(out) :: innovation(m), norm
         integer, intent(out) :: status
 
-        call whiten_observations(predicted, values, variances, whitened, innovation, norm, status)
+        call whiten_observations(predicted, values, variances, threads, whitened, innovation, &
+                                 norm, status)
     end subroutine whiten
 
     subroutine letkf(width, m, s, p, n, k, times, whitened, innovation, indptr, indices, weights, &
@@ -117,6 +120,36 @@ contains
 
         call blend_sites(changes, chosen, corners, shares, starts, entries, threads, states, status)
     end subroutine blend_nodes
+
+    subroutine node_moves(k, nodes, s, p, n, times, weights, shared, indptr, indices, factors, &
+                          sites, add, threads, states, moves, status)
+        use pyda_blending, only: blend_moves
+        !f2py threadsafe
+        !f2py intent(hide) k, nodes, s, p, n, times
+        integer(c_int64_t), intent(in) :: k, nodes, s, p, n, times
+        real(c_double), intent(in) :: weights(k, nodes), shared(k), factors(p)
+        integer(c_int64_t), intent(in) :: indptr(s), sites(n)
+        integer, intent(in) :: indices(p), threads
+        logical, intent(in) :: add
+        real(wp), intent(inout) :: states(n, k, times)
+        real(c_double), intent(inout) :: moves(n, times)
+        integer, intent(out) :: status
+
+        call blend_moves(weights, shared, indptr, indices, factors, sites, add, threads, states, &
+                         moves, status)
+    end subroutine node_moves
+
+    subroutine copy(m, k, n, source, factor, skip, threads, whole)
+        use pyda_sites, only: copy_members
+        !f2py threadsafe
+        !f2py intent(hide) m, k, n
+        integer(c_int64_t), intent(in) :: m, k, n, skip
+        real(wp), intent(in) :: source(m, k), factor
+        integer, intent(in) :: threads
+        real(wp), intent(inout) :: whole(n, k)
+
+        call copy_members(source, factor, skip, threads, whole)
+    end subroutine copy
 
     subroutine schur_update(width, m, s, p, n, k, times, anomalies, coefficients, indptr, indices, &
                             weights, starts, entries, threads, states, status)

@@ -15,17 +15,18 @@ contains
         nodes = tree_nodes(m)
     end subroutine count_nodes
 
-    subroutine build(d, m, points, nodes, sorted, order, boxes)
+    subroutine build(d, m, points, nodes, threads, sorted, order, boxes)
         use pyda_tree, only: build_tree
         !f2py threadsafe
         !f2py intent(hide) d, m
         integer(c_int64_t), intent(in) :: d, m, nodes
         real(c_double), intent(in) :: points(d, m)
+        integer, intent(in) :: threads
         real(c_double), intent(out) :: sorted(m, d)
         integer(c_int64_t), intent(out) :: order(m)
         real(c_double), intent(out) :: boxes(d, 2, nodes)
 
-        call build_tree(points, sorted, order, boxes)
+        call build_tree(points, threads, sorted, order, boxes)
     end subroutine build
 
     subroutine search(d, m, nodes, n, p, sorted, order, boxes, period, centres, radius, threads, &

@@ -3,7 +3,8 @@ module patches_api
     use, intrinsic :: iso_c_binding, only: c_double, c_float, c_int64_t
     implicit none (type, external)
     private
-    public :: expand, factor, gram, lengths, make_groups, multiply, sort_members, solve, sums
+    public :: expand, factor, gram, lengths, make_blocks, make_groups, multiply, sort_members, &
+              solve, sums
 
 contains
 
@@ -78,18 +79,37 @@ contains
         call gram_panel(int(w), n, int(c), int(h), x, factors, starts, threads, totals, status)
     end subroutine gram
 
-    subroutine make_groups(p, q, e, b, g, starts, columns, column_starts, rows, groups, status)
+    subroutine make_groups(p, q, e, b, g, starts, columns, column_starts, rows, threads, groups, &
+                           status)
         use pyda_patch_weights, only: group_rows
         !f2py threadsafe
         !f2py intent(hide) p, q, e, b, g
         integer(c_int64_t), intent(in) :: p, q, e, b, g
         integer(c_int64_t), intent(in) :: starts(p), column_starts(q)
-        integer, intent(in) :: columns(e), rows(e)
+        integer, intent(in) :: columns(e), rows(e), threads
         integer, intent(inout) :: groups(b, g)
         integer, intent(out) :: status
 
-        call group_rows(starts, columns, column_starts, rows, groups, status)
+        call group_rows(starts, columns, column_starts, rows, threads, groups, status)
     end subroutine make_groups
+
+    subroutine make_blocks(p, e, b, g, s, q, row_starts, row_columns, row_values, groups, fill, &
+                           threads, starts, columns, values)
+        use pyda_patch_weights, only: merge_rows
+        !f2py threadsafe
+        !f2py intent(hide) p, e, b, g, s, q
+        integer(c_int64_t), intent(in) :: p, e, b, g, s, q
+        integer(c_int64_t), intent(in) :: row_starts(p)
+        integer, intent(in) :: row_columns(e), groups(b, g), threads
+        real(c_double), intent(in) :: row_values(e)
+        logical, intent(in) :: fill
+        integer(c_int64_t), intent(inout) :: starts(s)
+        integer, intent(inout) :: columns(q)
+        real(c_double), intent(inout) :: values(q, b)
+
+        call merge_rows(row_starts, row_columns, row_values, groups, fill, threads, starts, &
+                        columns, values)
+    end subroutine make_blocks
 
     subroutine multiply(w, p, q, r, b, g, e, groups, starts, columns, values, x, y, threads)
         use pyda_patch_weights, only: weighted_sums

@@ -5,7 +5,7 @@
 !> box that bounds its points. On a periodic axis coordinates lie in [0, period); an open axis has
 !> an infinite period.
 module pyda_tree
-    use pyda_base, only: dp, long
+    use pyda_base, only: dp, long, team_size
     implicit none (type, external)
     private
     public :: any_within, box_square, build_tree, find_within, leaf_squares, node_points, tree_nodes
@@ -26,14 +26,15 @@ contains
     end function tree_nodes
 
     !> Sort the points into the tree's order, and bound each node's.
-    subroutine build_tree(points, sorted, order, boxes)
+    subroutine build_tree(points, threads, sorted, order, boxes)
         real(dp), contiguous, intent(in) :: points(:, :)  !! (d, m)
+        integer, intent(in) :: threads
         real(dp), contiguous, intent(out) :: sorted(:, :)  !! (m, d)
         integer(long), contiguous, intent(out) :: order(:)  !! counted from 0
         real(dp), contiguous, intent(out) :: boxes(:, :, :)  !! (d, low and high, tree_nodes(m))
 
-        integer(long) :: m, width, part, node, first, last, i
-        integer :: axis
+        integer(long) :: m, width, part, i
+        integer :: team
 
         m = size(order, kind=long)
         do i = 1, m
@@ -41,24 +42,45 @@ contains
         end do
         width = 1
         do while (width <= size(boxes, 3, long))
-            do part = 0, width - 1
-                node = width + part
-                first = part_start(part, width, m) + 1
-                last = part_start(part + 1, width, m)
-                do axis = 1, size(points, 1)
-                    do i = first, last
-                        sorted(i, axis) = points(axis, order(i) + 1)
-                    end do
-                    boxes(axis, 1, node) = minval(sorted(first:last, axis))
-                    boxes(axis, 2, node) = maxval(sorted(first:last, axis))
+            team = team_size(threads, width, 200.0_dp * m)
+            if (team == 1) then
+                do part = 0, width - 1
+                    call split(part)
                 end do
-                if (2 * node > size(boxes, 3, long)) cycle
-                axis = maxloc(boxes(:, 2, node) - boxes(:, 1, node), dim=1)
-                call partition(sorted(first:last, axis), order(first:last), &
-                               part_start(2 * part + 1, 2 * width, m) - first + 1)
-            end do
+            else
+                !$omp parallel do num_threads(team)
+                do part = 0, width - 1
+                    call split(part)
+                end do
+            end if
             width = 2 * width
         end do
+
+    contains
+
+        !> Bound one node of the present level, and divide its points between its children.
+        subroutine split(part)
+            integer(long), intent(in) :: part
+
+            integer(long) :: node, first, last, i
+            integer :: axis
+
+            node = width + part
+            first = part_start(part, width, m) + 1
+            last = part_start(part + 1, width, m)
+            do axis = 1, size(points, 1)
+                do i = first, last
+                    sorted(i, axis) = points(axis, order(i) + 1)
+                end do
+                boxes(axis, 1, node) = minval(sorted(first:last, axis))
+                boxes(axis, 2, node) = maxval(sorted(first:last, axis))
+            end do
+            if (2 * node > size(boxes, 3, long)) return
+            axis = maxloc(boxes(:, 2, node) - boxes(:, 1, node), dim=1)
+            call partition(sorted(first:last, axis), order(first:last), &
+                           part_start(2 * part + 1, 2 * width, m) - first + 1)
+        end subroutine split
+
     end subroutine build_tree
 
     !> Append the points within `radius` of `centre`, and their distances, after the first `found`.

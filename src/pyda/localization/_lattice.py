@@ -6,7 +6,7 @@ locations: see src/fortran/local/lattice.f90. So every chunk of a state finds th
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -22,6 +22,8 @@ _COARSE, _TOO_COARSE = 1 / 3, 1 / 2
 # Gaspari-Cohn has fallen to just above this at half its cutoff.
 _SHOULDER = 0.2
 _SITES_PER_GROUP = 2**16
+# So many neighbouring sites are taken in the state's own order, in which memory is read fastest.
+_SITES_PER_PATCH = 1024
 # The exact analysis gains by summing over places if a site has so many values for each member in
 # reach, and if there are enough pairs to repay finding that out.
 _CROWD, _FEW_PAIRS, _SAMPLE = 16, 2**22, 16
@@ -58,7 +60,7 @@ def reach(taper: Taper, spacing: float | None) -> float:
     return taper.cutoff + math.sqrt(MOST_AXES) * (spacing or 0.0)
 
 
-def distinct_places(taper: Taper, where: Locations) -> tuple[Locations, Indices]:
+def _distinct_places(taper: Taper, where: Locations) -> tuple[Locations, Indices]:
     """Return the places that the taper can tell apart, neighbours together, and each value's."""
     places, place_of_value = (where if taper.vertical else where.horizontal()).sites()
     if not len(places):
@@ -87,6 +89,46 @@ def crowded(taper: Taper, sites: Locations, where: Locations, members: int) -> b
 
 def node_groups(
     taper: Taper, spacing: float, sites: Locations, where: Locations, members: int
+) -> tuple[Iterable[NodeGroup], Indices]:
+    """Return the `groups` and `places` of `letkf_at_nodes`. A fixed network's are kept."""
+
+    def make(report: Callable[[int], None]) -> tuple[Iterable[NodeGroup], Indices]:
+        places, place_of_value = _distinct_places(taper, where)
+        size = where._table.nbytes + place_of_value.nbytes
+
+        def counted(weights: Iterable[WeightRows]) -> Iterator[WeightRows]:
+            nonlocal size
+            for block in weights:
+                size += block.data.nbytes + block.indices.nbytes + block.indptr.nbytes
+                yield block
+
+        def groups() -> Iterator[NodeGroup]:
+            nonlocal size
+            for group in _groups(taper, spacing, sites, places, members):
+                size += group.sites.nbytes + group.corners.nbytes + group.shares.nbytes
+                yield group._replace(weights=counted(group.weights))
+            report(size)
+
+        return groups(), place_of_value
+
+    key = taper, spacing, where[:], members  # a copy, since the sites must not hold themselves
+    return sites._memo.recall(key, make, lambda made: ([*map(_whole, made[0])], made[1]))
+
+
+def _whole(group: NodeGroup) -> NodeGroup:
+    """Return a group with its weights in one block."""
+    blocks = list(group.weights)
+    weights = WeightRows(
+        np.concatenate([block.data for block in blocks]),
+        np.concatenate([block.indices for block in blocks]),
+        np.cumsum(np.concatenate([[0], *(np.diff(block.indptr) for block in blocks)])),
+        (group.nodes, blocks[0].shape[1]),
+    )
+    return group._replace(weights=[weights])
+
+
+def _groups(
+    taper: Taper, spacing: float, sites: Locations, where: Locations, members: int
 ) -> Iterator[NodeGroup]:
     """Yield compact groups of the sites in reach of the values at `where`, with their nodes."""
     check_axes(sites)
@@ -107,7 +149,11 @@ def node_groups(
             spherical=sites._on_sphere,
         )
         weights = _weights(taper, sites._at_nodes(nodes), where)
-        yield NodeGroup(chosen[start : start + len(shares)], corners, shares, len(nodes), weights)
+        own = chosen[start : start + len(shares)]
+        order = np.argsort(own + np.arange(len(own)) // _SITES_PER_PATCH * len(sites))
+        yield NodeGroup(
+            own[order], corners.take(order, 0), shares.take(order, 0), len(nodes), weights
+        )
         start += len(shares)
     if shared.any():  # the site of the global entries is its own node
         corners, shares = np.zeros((1, 2), np.int32), np.array([[1.0, 0.0]])

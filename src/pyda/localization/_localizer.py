@@ -12,12 +12,14 @@ from pyda._base._checks import finite_array, variances as positive_variances
 from pyda.kernels._arrays import States
 from pyda.kernels._local._letkf import TrustedRows, as_states, letkf_at_nodes
 from pyda.localization._global import GlobalLETKF
-from pyda.localization._lattice import crowded, distinct_places, node_groups
+from pyda.localization._lattice import crowded, node_groups
 from pyda.localization._locations import Locations, require_locations
 from pyda.localization._tapers import Taper
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+    from pyda.localization._node_taper import NodeTaper
 
 # Weights with at most this many possible pairs, 4 MB of them, are kept for the next cycle.
 _MOST_PAIRS_TO_KEEP = 2**18
@@ -50,6 +52,7 @@ class Localizer:
     """
 
     _spacing: float | None = None  # between the nodes at which the LETKF solves, if it has any
+    _node_taper: "NodeTaper | None" = None  # once a method has asked for it
 
     def __init__(self, taper: Taper, state_locations: Locations) -> None:
         if not isinstance(taper, Taper):
@@ -121,9 +124,10 @@ class Localizer:
         members = np.shape(predicted)[0]
         if self._spacing is None and not crowded(self.taper, self._sites, where, members):
             return kernels.letkf(ensemble, *seen, self._weights(where), sites, out)
-        places, place_of_value = distinct_places(self.taper, where)
         # A spacing of zero makes each site its own node, which is the exact analysis.
-        groups = node_groups(self.taper, self._spacing or 0.0, self._sites, places, members)
+        groups, place_of_value = node_groups(
+            self.taper, self._spacing or 0.0, self._sites, where, members
+        )
         return letkf_at_nodes(ensemble, *seen, groups, sites, place_of_value, out)
 
     def schur_products(self, anomalies: ArrayLike, where: Locations) -> "csr_array":

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any, NamedTuple, Self, SupportsIndex, TypeVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from pyda._base._checks import integer, number
 from pyda._base._labels import Labels
 from pyda._base._types import Array, Indices
 from pyda.kernels._local._neighbours import pairs_within
+from pyda.localization._memo import Memo
 
 # A distance this close to a radius is within it: 3 × 0.1 exceeds 0.3, and far from the origin
 # the coordinates of a grid are rounded much more coarsely than that.
@@ -65,6 +67,11 @@ class Locations(ABC):
         table.flags.writeable = False
         self._table = table
         self._sites: tuple[Self | None, Indices] | None = None
+
+    @cached_property
+    def _memo(self) -> Memo:
+        """What has been worked out between these places and those of observations."""
+        return Memo()
 
     def _like(self, table: Array) -> Self:
         """Return locations in the same space, from rows that are already valid."""

@@ -7,13 +7,16 @@ listed, so the taper is the same at coasts and edges, and for observations outsi
 """
 
 import math
-from typing import TYPE_CHECKING, TypeAlias, cast
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pyda._base._types import Array
+from pyda._base._types import Array, Indices
 from pyda.kernels._local._neighbours import gaspari_cohn
+from pyda.kernels._threads import get_threads
 from pyda.localization._cartesian import Cartesian
 from pyda.localization._locations import Locations
 from pyda.localization._spherical import EARTH_RADIUS, Spherical
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 Numbers: TypeAlias = NDArray[np.int64]
 # A row for each place: the numbers of the nodes that may reach it, and their ψ there.
 Near: TypeAlias = tuple[Numbers, Array]
+_Made = TypeVar("_Made")
 
 _STEPS_IN_RADIUS = 2  # so a place on a plane has 13 nodes in reach
 _WORST_SHAPE = 0.1  # the most by which a taper may differ from the nearest Gaspari-Cohn function
@@ -32,6 +36,16 @@ _MOST_HALF_WAY = 0.05  # the most that it may be half way round, where its two s
 _MOST_AXES = 3
 _MOST_LEVELS = 200
 _VERTICAL_TRACE = 0.99
+_PER_KEPT_WEIGHT = 12  # bytes
+_CHUNK = 4096  # sites at a time, so that their work arrays stay in the cache
+
+
+class Blend(NamedTuple):
+    """The ψ of some places."""
+
+    nodes: Numbers  # those that reach any of the places, in order; there is at least one
+    psi: "csr_array[np.float64]"  # of shape (sites, nodes)
+    site_of_place: Indices
 
 
 class NodeTaper:
@@ -46,7 +60,8 @@ class NodeTaper:
     """
 
     def __init__(self, taper: Taper, locations: Locations) -> None:
-        self.vertical = taper.vertical
+        self.vertical, self._taper, self._locations = taper.vertical, taper, locations
+        self._at_state: tuple[Locations, Blend] | None = None
         self.cutoff, self._vertical_cutoff = _fitted_cutoff(taper.horizontal()), math.nan
         periods = locations.period if isinstance(locations, Cartesian) else None
         half_way = np.pi * EARTH_RADIUS if periods is None else periods.min() / 2
@@ -78,6 +93,52 @@ class NodeTaper:
         """Return the places that the taper tells apart, and each place's index among them."""
         return (places if self.vertical else places.horizontal()).sites()
 
+    def blend(self, places: Locations) -> Blend:
+        """Return the ψ of `places`, worked out on the kernels' number of threads."""
+        from scipy.sparse import csr_array
+
+        sites, site_of_place = self.sites(places)
+
+        def chunk(start: int) -> tuple[Numbers, NDArray[np.int32], Array, Numbers]:
+            numbers, psi = self.near(sites[start : start + _CHUNK])
+            kept = psi != 0
+            own, columns = np.unique(numbers[kept], return_inverse=True)
+            return own, columns.astype(np.int32), psi[kept], np.count_nonzero(kept, axis=1)
+
+        starts = range(0, len(sites), _CHUNK)
+        with ThreadPoolExecutor(get_threads()) as pool:
+            apply = pool.map if min(len(starts), get_threads()) > 1 else map
+            own, columns, values, counts = zip(*apply(chunk, starts), strict=True)
+        nodes = np.unique(np.concatenate(own))
+        nodes = nodes if nodes.size else np.zeros(1, np.int64)
+        for numbers, part in zip(own, columns, strict=True):
+            part[:] = np.searchsorted(nodes, numbers)[part]
+        ends = np.cumsum(np.concatenate([[0], *counts]))
+        ends = ends.astype(np.int32) if ends[-1] < 2**31 else ends  # or SciPy widens the columns
+        rows = np.concatenate(values), np.concatenate(columns), ends
+        return Blend(nodes, csr_array(rows, shape=(len(sites), len(nodes))), site_of_place)
+
+    def at_state(self, locations: Locations) -> Blend:
+        """Return the `blend` of the state's locations, which is kept for the next analysis."""
+        if self._at_state is None or self._at_state[0] is not locations:
+            self._at_state = locations, self.recall(locations, _itself, _PER_KEPT_WEIGHT)
+        return self._at_state[1]
+
+    def recall(
+        self, places: Locations, prepare: Callable[[Blend], _Made], per_weight: int
+    ) -> _Made:
+        """Return what `prepare` makes of the `blend` of `places`, in so many bytes for each ψ.
+
+        It is kept with the state's locations if these places come again.
+        """
+
+        def make(report: Callable[[int], None]) -> _Made:
+            blend = self.blend(places)
+            report(per_weight * blend.psi.nnz + places._table.nbytes + blend.site_of_place.nbytes)
+            return prepare(blend)
+
+        return self._locations._memo.recall((self._taper, places[:], prepare), make)
+
     def near(self, places: Locations) -> Near:
         """Return the nodes around each place, and their ψ. That is zero at a global place."""
         found = self._horizontal(places)
@@ -107,17 +168,8 @@ class NodeTaper:
         return np.broadcast_to(np.arange(psi.shape[1]), psi.shape), psi
 
 
-def as_matrix(near: Near, nodes: Numbers) -> "csr_array[np.float64]":
-    """Return ψ as a matrix (places, nodes), leaving out any nodes but these sorted ones."""
-    from scipy.sparse import csr_array
-
-    numbers, psi = near
-    kept = psi != 0
-    wanted = numbers[kept]
-    columns = np.minimum(np.searchsorted(nodes, wanted), len(nodes) - 1)
-    values = psi[kept] * (nodes[columns] == wanted)
-    starts = np.append(0, np.cumsum(kept.sum(axis=1)))
-    return csr_array((values, columns, starts), shape=(len(psi), len(nodes)))
+def _itself(blend: Blend) -> Blend:
+    return blend
 
 
 def _fitted_cutoff(taper: Taper) -> float:

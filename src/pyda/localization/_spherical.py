@@ -147,7 +147,12 @@ class Spherical(Locations):
         return 2 * math.sin(angle / 2) if angle < math.pi else math.inf
 
     def _from_chords(self, chords: Array) -> Array:
-        return 2 * EARTH_RADIUS * np.arcsin(np.minimum(chords / 2, 1.0))
+        halves = chords * 0.5  # the rest is done in place, since there is one for every pair
+        if halves.max(initial=0) > 1:
+            np.minimum(halves, 1.0, out=halves)
+        np.arcsin(halves, out=halves)
+        halves *= 2 * EARTH_RADIUS
+        return halves
 
     def __reduce__(self) -> tuple[Any, ...]:
         if self._in_metres:

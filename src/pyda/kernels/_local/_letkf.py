@@ -34,6 +34,7 @@ _OPERATIONS_PER_THREAD_AND_CALL = 2e9
 _WORK_MARGIN = 1e20
 # For the matrices of the nodes that are held at once.
 _NODE_BYTES = 2**25
+_FEW_TO_ALIGN = 500  # values, for which finding a cache line costs more than it saves
 # Up to so many, `letkf_at_nodes` sums the products of observations that share a place only once.
 MOST_MEMBERS_BY_PLACE = 96
 
@@ -166,8 +167,13 @@ def letkf_at_nodes(
         _group(places if len(innovation) else None, len(innovation)),
     )
 
+    room = np.empty((0, width, width))  # for every group's matrices, since new memory is slow
+
     def solve(group: NodeGroup) -> Array:
-        changes, done = _aligned((group.nodes, width, width)), 0
+        nonlocal room
+        if len(room) < group.nodes:
+            room = _aligned((group.nodes, width, width))
+        changes, done = room[: group.nodes], 0
         for block in group.weights:
             own = changes[done : done + block.shape[0]]
             if len(block.data):
@@ -224,7 +230,8 @@ def _whiten(
         positive_variances("variances", given)
         return np.empty((width, 0)), values, 0.0
 
-    whitened, innovation, norm, status = api.whiten(predicted.T, values, variances, width)
+    whitened = (_aligned if m > _FEW_TO_ALIGN else np.empty)((m, width)).T
+    innovation, norm, status = api.whiten(predicted.T, values, variances, get_threads(), whitened)
     if status == NOT_FINITE:
         positive_variances("variances", given)
         finite_array("values", values)

@@ -27,7 +27,7 @@ def pairs_within(
         if n > 0:
             yield np.arange(n), np.zeros(n + 1, np.intp), np.empty(0, np.intp), np.empty(0)
         return
-    tree = api.build(others.T, api.count_nodes(m))
+    tree = api.build(others.T, api.count_nodes(m), get_threads())
     room = min(n * m, max(_PAIRS_PER_CHUNK, m))
     start = 0
     while start < n:
@@ -49,7 +49,9 @@ class Tree:
 
     def __init__(self, points: Array, period: Array) -> None:
         api = extension.neighbours_api
-        self._sorted, self._order, self._boxes = api.build(points.T, api.count_nodes(len(points)))
+        self._sorted, self._order, self._boxes = api.build(
+            points.T, api.count_nodes(len(points)), get_threads()
+        )
         self._period = period
 
     def nearest(

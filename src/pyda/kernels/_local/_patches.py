@@ -87,11 +87,11 @@ class Weights:
 
     @cached_property
     def _to_nodes(self) -> _Blocks:
-        return _blocks(self._matrix)
+        return _blocks(self._matrix, self._matrix.T.tocsr())
 
     @cached_property
     def _to_cells(self) -> _Blocks:
-        return _blocks(self._matrix.T.tocsr())
+        return _blocks(self._matrix.T.tocsr(), self._matrix)
 
 
 class Members:
@@ -305,23 +305,20 @@ class _Side(NamedTuple):
     weights: Weights
 
 
-def _blocks(matrix: "csr_array") -> _Blocks:
+def _blocks(matrix: "csr_array", transpose: "csr_array") -> _Blocks:
     """Group the rows of `matrix`. The arrays are transposed, as the Fortran takes them."""
-    from scipy.sparse import csr_array
 
-    rows, columns = matrix.shape
-    groups = np.empty((-(-rows // _GROUP), _GROUP), np.int32)
-    by_column = matrix.tocsc()
-    # A spare place at the end keeps every array from being empty, which f2py refuses.
-    patterns = [x for m in (matrix, by_column) for x in (m.indptr, np.append(m.indices, 0))]
-    check(_API.make_groups(*patterns, groups.T))
-    grouped = csr_array(matrix[groups.ravel()]).tocoo()
-    group, row = np.divmod(grouped.row.astype(np.int64), _GROUP)
-    used, place = np.unique(group * columns + grouped.col, return_inverse=True)
-    values = np.zeros((_GROUP, used.size + 1))
-    values[row, place] = grouped.data
-    starts = np.searchsorted(used // columns, np.arange(len(groups) + 1)).astype(np.int64)
-    return _Blocks(groups.T, starts, np.append(used % columns, 0).astype(np.int32), values.T)
+    def parts(m: "csr_array") -> tuple[NDArray[Any], NDArray[Any], Array]:
+        # f2py refuses an empty array.
+        return (m.indptr, m.indices, m.data) if m.nnz else (m.indptr, np.zeros(1, int), np.zeros(1))
+
+    groups, threads = np.empty((-(-matrix.shape[0] // _GROUP), _GROUP), np.int32).T, get_threads()
+    check(_API.make_groups(*parts(matrix)[:2], *parts(transpose)[:2], threads, groups))
+    starts = np.zeros(groups.shape[1] + 1, np.int64)
+    for fill in (False, True):  # the first pass finds the size, to which a spare place is added
+        columns, values = np.zeros(starts[-1] + 1, np.int32), np.zeros((_GROUP, starts[-1] + 1)).T
+        _API.make_blocks(*parts(matrix), groups, fill, threads, starts, columns, values)
+    return _Blocks(groups, starts, columns, values)
 
 
 def _aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray[Any]:

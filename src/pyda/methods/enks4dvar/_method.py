@@ -14,6 +14,7 @@ from pyda._base._calls import ModelError
 from pyda._base._types import EPSILON, Array
 from pyda.covariance._sparse import LocalizedCovariance
 from pyda.localization import Taper
+from pyda.localization._node_taper import NodeTaper
 from pyda.methods.core._differences import Differences
 from pyda.methods.core._method import Estimate
 from pyda.methods.core._placement import Placement
@@ -32,6 +33,27 @@ from pyda.optimize import FixedDamping, LevenbergMarquardt, Rule
 from pyda.problem import Gaussian, Prior
 
 _MOST_GROWTH = 100
+
+
+class _LocalizedSpace:
+    """What a `Subspace` offers, for localized increments. These need no basis of the members."""
+
+    def __init__(
+        self, prior: Prior, ensemble: Array, localizer: Placement, node_taper: NodeTaper | None
+    ) -> None:
+        self.localizer, self.node_taper = localizer, node_taper
+        self.mean, self.spread = kernels.moments(ensemble)
+        # The entries that differ between members by more than rounding.
+        self.rank = int(np.count_nonzero(self.spread > 4 * EPSILON * np.abs(self.mean)))
+        self.confine: Callable[[Array], Array] = lambda increments: increments
+        self.whiten: Callable[[Array], Array]
+        if isinstance(prior, Gaussian):
+            self.whiten, self.confine = prior.cov.whiten, prior.cov._in_range
+        elif node_taper:
+            self.whiten = NodeCovariance(node_taper, localizer, ensemble).whiten
+        else:
+            self.whiten = LocalizedCovariance(kernels.anomalies(ensemble), localizer).whiten
+            self.whiten(self.mean)  # a root that is too large is refused before the model runs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,16 +145,13 @@ class EnKS4DVar(IterativeMethod):
     def _solve(self, window: Window, prior: Prior, rng: Generator) -> Estimate:
         prior = self._inflated(window, prior)
         ensemble = draw_ensemble(prior, self._members(prior), rng, window.space.locations)
-        span = Subspace.of(prior, ensemble)
-        localizer = self._localizer(window)
-        whiten: Callable[[Array], Array] = span.whiten
-        if localizer and not isinstance(prior, Gaussian):
-            if node_taper := node_taper_for(self.nodes, localizer, window):
-                whiten = NodeCovariance(node_taper, localizer, ensemble).whiten
-            else:
-                whiten = LocalizedCovariance(kernels.anomalies(ensemble), localizer).whiten
-                whiten(span.mean)  # a root that is too large is refused before the model runs
-        cost = Cost(window, span.mean, whiten)
+        span: Subspace | _LocalizedSpace
+        if localizer := self._localizer(window):
+            node_taper = node_taper_for(self.nodes, localizer, window)
+            span = _LocalizedSpace(prior, ensemble, localizer, node_taper)
+        else:
+            span = Subspace.of(prior, ensemble)
+        cost = Cost(window, span.mean, span.whiten)
         unknowns = span.rank + sum(error_ranks(window))
         if not window.observed or not unknowns:
             return self._forecast(cost, ensemble, rng)
@@ -207,8 +226,8 @@ class EnKS4DVar(IterativeMethod):
         needs, times = super()._memory_needs(window, prior), max(map(len, parts))
         if not (localizer := _room.localizer_if_large(self, window)):
             return needs | {"give a shorter window": (times - 1) * members}
-        # The members' span, their increments and their differences come on top of the stack.
-        needs["use fewer members"] += 5 * members
+        # The members' increments and their differences come on top of the stack.
+        needs["use fewer members"] += 3 * members
         needs["give a shorter window"] = times * (1 + window.weak) * members
         needs |= _room.of_analysis(self, self.nodes, window, members)
         if isinstance(prior, Gaussian) and len(parts) == 1:
@@ -248,17 +267,15 @@ class EnKS4DVar(IterativeMethod):
     def _solver(
         self,
         cost: Cost,
-        span: Subspace,
+        span: Subspace | _LocalizedSpace,
         differences: Differences,
         spread: Array | None,
         draw: Callable[[], Array],
         rng: Generator,
     ) -> EnsembleSolver:
-        if localizer := self._localizer(cost.window):
-            node_taper = node_taper_for(self.nodes, localizer, cost.window)
-            return LocalizedSolver(
-                cost, draw, span.spread, differences, rng, localizer, span.confine, node_taper
-            )
+        if isinstance(span, _LocalizedSpace):
+            local = span.localizer, span.confine, span.node_taper
+            return LocalizedSolver(cost, draw, span.spread, differences, rng, *local)
         if self.sampled:
             return PublishedSolver(cost, draw, span.spread, differences, rng, self.damping)
         window, members = cost.window, len(span.members)

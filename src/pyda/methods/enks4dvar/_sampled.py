@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from pyda import kernels
 from pyda._base._types import Array
+from pyda.kernels._local._moves import copy_rows
 from pyda.localization._node_taper import NodeTaper
 from pyda.methods.core._differences import Differences
 from pyda.methods.core._placement import Placement
@@ -21,6 +22,7 @@ from pyda.methods.ensemble._smoothing import Update
 from pyda.methods.filters._ensemble_kalman import perturbed_transform, perturbed_update
 from pyda.methods.variational._cost import Cost, Iterate
 from pyda.methods.variational._search import DenseLinearization, EnsembleSolver, Posterior
+from pyda.methods.variational._snapshots import posterior_of_members
 from pyda.optimize import Linearization, Step
 
 # Steps that are all taken wander at the floor. It shows in the mean gain of this many.
@@ -67,7 +69,7 @@ class SampledSolver(EnsembleSolver):
         self._undamped: Callable[[], Array]  # the increments that show the posterior
 
     def posterior(self) -> Posterior:
-        return _posterior_of(self._undamped())
+        return posterior_of_members(self._undamped())
 
     def _smooth(self, iterate: Iterate, run: _Pass, *, mean: bool) -> tuple[Array, Array, Array]:
         """Return the increments, model errors and linearised residuals, or their means."""
@@ -112,7 +114,9 @@ class SampledSolver(EnsembleSolver):
         window, x = self._cost.window, iterate.trajectory
         errors, predicted = np.zeros(z.shape), z[:, :0]
         if i:  # (27)
-            z = self.differences.of_members(i, x[i - 1], z) - iterate.errors[i]
+            z = self.differences.of_members(i, x[i - 1], z)
+            if iterate.errors[i].any():
+                z -= iterate.errors[i]
         if model_error := window.model_errors[i]:
             errors = draw_errors(model_error, x[i] + z, self._rng, window.space.locations)
             z += errors
@@ -241,12 +245,14 @@ class LocalizedSolver(SampledSolver):
         They are those of the increments, and of the members' model errors if there are any.
         """
         window, localizer = self._cost.window, self._localizer
-        z = self._draw() - iterate.trajectory[0]
+        z = self._draw()
+        z -= iterate.trajectory[0]
         smoothed = np.empty((len(window), 1 + window.weak, *z.shape))
         for i, batch in enumerate(window.batches):
-            smoothed[i, 0], errors, predicted = self._forecast(iterate, i, z)
+            z, errors, predicted = self._forecast(iterate, i, z)
+            copy_rows(z, smoothed[i, 0])
             if window.weak:
-                smoothed[i, 1] = errors
+                copy_rows(errors, smoothed[i, 1])
             z = smoothed[i, 0]
             if not batch:
                 continue
@@ -258,10 +264,6 @@ class LocalizedSolver(SampledSolver):
                 update = perturbed_update(predicted, batch, localizer, self._rng, split)
             so_far = smoothed[: i + 1].reshape(-1, *z.shape)
             update.apply(so_far, out=so_far)
-        self._posterior = _posterior_of(smoothed[:, 0])
-        return np.asarray(smoothed.mean(axis=2))
-
-
-def _posterior_of(increments: Array) -> Posterior:
-    spread = np.array([kernels.moments(members)[1] for members in increments])
-    return Posterior(spread, kernels.anomalies(increments[-1]))
+        moments = np.array([[kernels.moments(members) for members in both] for both in smoothed])
+        self._posterior = Posterior(moments[:, 0, 1].copy(), kernels.anomalies(smoothed[-1, 0]))
+        return moments[:, :, 0]

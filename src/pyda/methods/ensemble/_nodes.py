@@ -7,31 +7,29 @@ the mean, and the LETKF at nodes shrinks the anomalies. Neither forms pairs of e
 
 import math
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from copy import copy
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
 from pyda import kernels
 from pyda._base import _checks
 from pyda._base._types import Array
+from pyda.kernels._arrays import States, map_members, native
+from pyda.kernels._extension import SUCCESS
+from pyda.kernels._local._moves import node_moves
 from pyda.kernels._local._patches import Cells, Fit, Members, Weights
 from pyda.localization import Localizer, Locations
 from pyda.localization._global import Split
-from pyda.localization._node_taper import NodeTaper, as_matrix
+from pyda.localization._node_taper import Blend, NodeTaper, Numbers
 from pyda.methods.core._placement import Placement
 from pyda.methods.core._window import Window
 from pyda.optimize._conjugate_gradients import Solution, conjugate_gradients, row_products
 from pyda.problem._observations import Batch
 
-_Result = TypeVar("_Result")
-
 LARGE = 5000  # entries, above which nodes are the default
 _SOLVES_IN_CUTOFF = 3  # of the LETKF
-_CHUNK = 2048  # places at a time, so that their work arrays stay in the cache
+PER_WEIGHT = 80  # bytes for one ψ: in a matrix, in its transpose, and in blocks for each
 _MOST_ITERATIONS, _FOR_CONDITION = 5000, 10
 # The error allowed in a solve of so many values, as a fraction of the posterior's spread. It is
 # overestimated about twice, and like the sampling error of 100 members. Fewer values get less.
@@ -56,8 +54,10 @@ def node_taper_for(
         return None
     if localizer is None or not (nodes or nodes is None):
         return None
-    own = localizer.locations[: -localizer.equivalents] if localizer.equivalents else None
-    node_taper = NodeTaper(localizer.taper, own or localizer.locations)
+    if localizer._node_taper is None:
+        own = localizer.locations[: -localizer.equivalents] if localizer.equivalents else None
+        localizer._node_taper = NodeTaper(localizer.taper, own or localizer.locations)
+    node_taper = localizer._node_taper
     obstacle = node_taper.obstacle
     for batch in filter(None, window.batches):
         if not (obstacle or batch.independent):
@@ -65,6 +65,11 @@ def node_taper_for(
     if obstacle and nodes:
         raise ValueError(f"nodes=True cannot be used, because {obstacle}: leave nodes out")
     return None if obstacle else node_taper
+
+
+def _laid_out(blend: Blend) -> tuple[Numbers, Weights, Cells]:
+    nodes, psi, site_of_place = blend
+    return nodes, Weights(psi.T.tocsr()), Cells(site_of_place, psi.shape[0])
 
 
 class NodeRoot:
@@ -77,15 +82,8 @@ class NodeRoot:
     def __init__(
         self, node_taper: NodeTaper, places: Locations, members: int, has_global: bool
     ) -> None:
-        from scipy.sparse import vstack
-
         self._node_taper, self._count = node_taper, members
-        sites, site_of_entry = node_taper.sites(places)
-        near = _in_chunks(lambda part: node_taper.near(sites[part]), len(sites))
-        used = [np.unique(numbers[psi != 0]) for numbers, psi in near]
-        self._nodes = np.unique(np.concatenate([*used, near[0][0][0, :1]]))  # at least one
-        self._weights = Weights(vstack([as_matrix(part, self._nodes) for part in near]).T.tocsr())
-        self._cells = Cells(site_of_entry, len(sites))
+        self._nodes, self._weights, self._cells = node_taper.recall(places, _laid_out, PER_WEIGHT)
         self._local = len(self._nodes) * self._count
         self.size = self._local + members * (has_global or places._has_global)
 
@@ -174,30 +172,23 @@ class NodeRoot:
             hessian, right, tolerance, _MOST_ITERATIONS, _across, by_energy=True
         )
 
-    def increments(self, control: Array, places: Locations, ensembles: Array) -> Array:
-        """Return δx at other places, where X is the anomalies of `ensembles`, (..., members, n)."""
-        node_taper, split = self._node_taper, self._split
+    def increments(
+        self, control: Array, locations: Locations, ensembles: States, *, add: bool = False
+    ) -> Array:
+        """Return δx at the state's locations, where X is the anomalies of `ensembles`.
+
+        Their shape is (..., members, n). With `add` they are C-ordered, and are moved in place.
+        """
         by_node, shared = control[: self._local].reshape(-1, self._count), np.zeros(self._count)
-        if split:
+        if split := self._split:
             by_node = np.ascontiguousarray(split.remainder(by_node.T).T)
             shared = split.explained(control[self._local : self.size])
-        by_node = by_node - by_node.mean(axis=1, keepdims=True)
-        sites, site_of_entry = node_taper.sites(places)
-        at_sites = np.empty((len(sites), self._count))
-        result = np.empty((*ensembles.shape[:-2], len(places)))
-
-        def blend(part: slice) -> None:
-            at_sites[part] = as_matrix(node_taper.near(sites[part]), self._nodes) @ by_node + shared
-
-        def combine(part: slice) -> None:
-            # The weights sum to zero, so any member may stand for the mean. A known entry stays.
-            rows = np.subtract(ensembles[..., part], ensembles[..., :1, part], dtype=float)
-            weights = np.ascontiguousarray(at_sites[site_of_entry[part]].T)
-            result[..., part] = np.einsum("...ip,ip->...p", rows, weights)
-
-        _in_chunks(blend, len(sites))
-        _in_chunks(combine, len(places))
-        return result
+        nodes, psi, site_of_entry = self._node_taper.at_state(locations)
+        _, theirs, ours = np.intersect1d(nodes, self._nodes, True, return_indices=True)
+        weights = np.zeros((len(nodes), self._count))
+        weights[theirs] = (by_node - by_node.mean(axis=1, keepdims=True))[ours]
+        states = native("ensemble", ensembles)
+        return node_moves(states, weights, shared, psi, site_of_entry, add=add)
 
 
 def at_nodes(localizer: Placement, node_taper: NodeTaper) -> Placement:
@@ -240,11 +231,16 @@ class NodeUpdate:
         return cls(at_nodes(localizer, node_taper), where, images, root, scale * control[0])
 
     def apply(self, ensemble: Array, out: Array | None = None) -> Array:
-        moves = self.root.increments(self.control, self.localizer.locations, ensemble)
-        zeros = np.zeros(len(self.where))
-        analysis = self.localizer.letkf(ensemble, self.images, zeros, zeros + 1, self.where, out)
-        analysis += moves[..., None, :]
-        return analysis
+        def move(source: States, target: States) -> int:
+            target[...] = source  # at no cost if they are the same
+            self.root.increments(self.control, self.localizer.locations, target, add=True)
+            return SUCCESS
+
+        moved, zeros = (
+            map_members(move, native("ensemble", ensemble), out),
+            np.zeros(len(self.where)),
+        )
+        return self.localizer.letkf(moved, self.images, zeros, zeros + 1, self.where, moved)
 
 
 class NodeCovariance:
@@ -278,12 +274,3 @@ def _across(a: Array, b: Array) -> Array:
     """Return the inner product of pairs, each of a vector and its image under the metric."""
     half = a.shape[1] // 2
     return row_products(a[:, :half], b[:, half:])
-
-
-def _in_chunks(work: Callable[[slice], _Result], size: int) -> list[_Result]:
-    """Do `work` on fixed slices of `size` places, on the kernels' number of threads."""
-    parts = [slice(start, start + _CHUNK) for start in range(0, size, _CHUNK)]
-    if len(parts) == 1 or kernels.get_threads() == 1:
-        return list(map(work, parts))
-    with ThreadPoolExecutor(kernels.get_threads()) as pool:
-        return list(pool.map(work, parts))

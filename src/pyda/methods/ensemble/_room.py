@@ -15,13 +15,13 @@ from pyda.methods.core._method import Method
 from pyda.methods.core._placement import Placement
 from pyda.methods.core._window import Window
 from pyda.methods.ensemble._modulation import PER_MODE, Modes
-from pyda.methods.ensemble._nodes import node_taper_for
+from pyda.methods.ensemble._nodes import PER_WEIGHT, node_taper_for
 from pyda.methods.ensemble._schur import PER_DENSE_ENTRY, is_sparse
 from pyda.problem._observations import Batch
 
 _FEW = 1000  # entries and values, whose pairs all fit in any memory
 _SAMPLE = 128
-_PER_WEIGHT = 80  # bytes for one ψ: in a matrix, in its transpose, and in blocks for each
+_PER_KEPT_WEIGHT = 24  # bytes for one ψ of the state, while its matrix is put together
 
 
 def localizer_if_large(method: Method, window: Window) -> Placement | None:
@@ -43,7 +43,7 @@ def on_nodes(
     """Return the needs of one solve on nodes for all the values of `batches`."""
     where = localizer.where(*batches)
     size = _of_root(node_taper, localizer.taper, where, members) + 24 * members * len(where)
-    size += 8 * members * len(node_taper.sites(localizer.locations)[0])
+    size += _PER_KEPT_WEIGHT * _weights(node_taper, node_taper.sites(localizer.locations)[0])
     return _as_states(localizer, "use fewer members, or fewer observations at once", size)
 
 
@@ -93,10 +93,15 @@ def covariance(localizer: Placement) -> dict[str, int]:
 def _of_root(node_taper: NodeTaper, taper: Taper, places: Locations, members: int) -> float:
     """Return the bytes of a `NodeRoot` and its work arrays."""
     sites = node_taper.sites(places)[0]
-    weights = np.count_nonzero(node_taper.near(_sample(sites))[1], axis=1).mean() * len(sites)
+    weights = _weights(node_taper, sites)
     # A node reaches half the cutoff, and so about a quarter of the sites that a site does.
     nodes = weights / max(_pairs(taper, sites) / len(sites) / 4, 1)
-    return float(_PER_WEIGHT * weights + members * (4 * len(places) + 8 * len(sites) + 16 * nodes))
+    return float(PER_WEIGHT * weights + members * (4 * len(places) + 8 * len(sites) + 16 * nodes))
+
+
+def _weights(node_taper: NodeTaper, sites: Locations) -> float:
+    """Return about how many ψ these sites have."""
+    return float(np.count_nonzero(node_taper.near(_sample(sites))[1], axis=1).mean() * len(sites))
 
 
 def _pairs(taper: Taper, places: Locations) -> float:

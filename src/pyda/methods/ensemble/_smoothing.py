@@ -7,6 +7,7 @@ import numpy as np
 
 from pyda._base._types import Array
 from pyda.kernels import Transform
+from pyda.kernels._local._moves import copy_rows
 
 
 class Update(Protocol):
@@ -77,7 +78,7 @@ def smooth_locally(
             past = np.empty((room, *ensemble.shape), ensemble.dtype)
         if update and held:
             update.apply(past[:held], out=past[:held])
-        past[held] = ensemble
+        copy_rows(ensemble, past[held])
         held += 1
         if lag is not None and held > lag:
             yield past[0].copy()

@@ -10,6 +10,7 @@ from pyda import kernels
 from pyda._base import _checks
 from pyda._base._types import Array
 from pyda.covariance import CovarianceLike
+from pyda.kernels._local._moves import copy_rows
 from pyda.localization import Taper
 from pyda.localization._node_taper import NodeTaper
 from pyda.methods.core._method import Estimate, require_independent_errors
@@ -25,7 +26,7 @@ from pyda.methods.variational._control import ControlSolver, Formulation
 from pyda.methods.variational._cost import Cost, Iterate
 from pyda.methods.variational._incremental import Incremental, Persistence
 from pyda.methods.variational._member_weights import MemberWeights, ModulatedWeights, NodeWeights
-from pyda.methods.variational._snapshots import Snapshots, posterior_of
+from pyda.methods.variational._snapshots import Snapshots, posterior_of_members
 from pyda.problem import Prior
 
 
@@ -111,10 +112,12 @@ class En4DVar(StrongMethod):
 
     def _fit(self, window: Window, prior: Prior, ensemble: Array, rng: Generator) -> Estimate:
         snapshots, localizer = Snapshots.of(window, ensemble), self._localizer(window)
-        mean, share = mean_of(ensemble), np.sqrt(self.ensemble_weight)
-        root = share * (ensemble - mean) / snapshots.root_count  # (1)
-        images = snapshots.misfits()[1]
-        changes = share * images  # (5)
+        mean, scale = mean_of(ensemble), np.sqrt(self.ensemble_weight) / snapshots.root_count
+        root = kernels.anomalies(ensemble)
+        root *= scale  # (1)
+        images = snapshots.whitened()
+        changes = np.empty_like(images)
+        copy_rows(kernels.anomalies(images, out=images), changes, scale)  # (5)
 
         formulation: Formulation = MemberWeights(root, lambda _: changes)
         local: ModulatedWeights | NodeWeights | None = None
@@ -139,11 +142,11 @@ class En4DVar(StrongMethod):
         solver = ControlSolver(cost, formulation)
         first = solver.at()
         if local and (self.max_iterations or 1) == 1:
-            weights, scale = local, share / snapshots.root_count
+            weights = local
 
             def at_every_time(control: Array) -> Iterate:
                 moves = weights.at_times(control[0], snapshots.states, scale)
-                static = formulation.increment(control) - moves[0]
+                static = 0 if formulation is weights else formulation.increment(control) - moves[0]
                 return cost.along(first.trajectory + moves + static)
 
             solver = ControlSolver(cost, formulation, at_every_time)
@@ -151,9 +154,8 @@ class En4DVar(StrongMethod):
         departures = cost.departures(first, search.point, snapshots.variances())
         if localizer and node_taper:  # in place, since the members are most of the memory
             states, zeros = snapshots.states, np.zeros(len(where))
-            images *= snapshots.root_count
             at_nodes(localizer, node_taper).letkf(states, images, zeros, zeros + 1, where, states)
-            posterior = posterior_of(map(kernels.anomalies, states))
+            posterior = posterior_of_members(states)
         else:
             posterior = snapshots.posterior(localizer)
         estimate = search.estimate(posterior, departures)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyda import kernels
 from pyda._base._types import Array
+from pyda.kernels._local._moves import copy_rows
 from pyda.methods.core._placement import Placement
 from pyda.methods.core._square_root import mean_of, spread_of
 from pyda.methods.core._window import Window
@@ -27,11 +28,12 @@ class Snapshots:
     def of(cls, window: Window, ensemble: Array) -> "Snapshots":
         """Run `ensemble` through the window."""
         states = np.empty((len(window), *ensemble.shape))
-        states[0], noise = ensemble, window.context.noise
+        copy_rows(ensemble, states[0])
+        noise, share = window.context.noise, len(ensemble) ** -0.5
         for i in range(1, len(states)):
             run = partial(window.model.forecast, i)
-            states[i] = noise.average(
-                noise.model, run, states[i - 1], len(ensemble) ** -0.5, initial=i == 1
+            copy_rows(
+                noise.average(noise.model, run, states[i - 1], share, initial=i == 1), states[i]
             )
         predicted = [
             batch.predict(states[i]) if batch else states[i, :, :0]
@@ -46,10 +48,14 @@ class Snapshots:
 
     def whitened(self) -> Array:
         """Return each member's whitened misfit to all the values, shape (members, values)."""
-        parts = [
-            batch.misfit(self.predicted[i]) for i, batch in enumerate(self.window.batches) if batch
-        ]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts or self.predicted, axis=1)
+        seen = [(batch, self.predicted[i]) for i, batch in enumerate(self.window.batches) if batch]
+        if len(seen) == 1:
+            return seen[0][0].misfit(seen[0][1])
+        misfits, done = np.empty((self.states.shape[1], self.window.observed)), 0
+        for batch, predicted in seen:
+            copy_rows(batch.misfit(predicted), misfits, skip=done)
+            done += predicted.shape[1]
+        return misfits
 
     def misfits(self) -> tuple[Array, Array]:
         """Return the members' mean whitened misfit, and their anomalies from it as a root."""
@@ -80,3 +86,9 @@ def posterior_of(anomalies: Iterable[Array]) -> Posterior:
     for rows in anomalies:
         spreads.append(spread_of(rows) / np.sqrt(len(rows) - 1))
     return Posterior(np.array(spreads), rows)
+
+
+def posterior_of_members(states: Array) -> Posterior:
+    """Return the posterior that members, of shape (times, members, n), stand for."""
+    spread = np.array([kernels.moments(members)[1] for members in states])
+    return Posterior(spread, kernels.anomalies(states[-1]))
