@@ -113,7 +113,7 @@ class En4DVar(StrongMethod):
     def _fit(self, window: Window, prior: Prior, ensemble: Array, rng: Generator) -> Estimate:
         snapshots, localizer = Snapshots.of(window, ensemble), self._localizer(window)
         mean, scale = mean_of(ensemble), np.sqrt(self.ensemble_weight) / snapshots.root_count
-        root = kernels.anomalies(ensemble)
+        root = kernels.anomalies(ensemble, out=ensemble)  # the snapshots have a copy
         root *= scale  # (1)
         images = snapshots.whitened()
         changes = np.empty_like(images)

@@ -56,7 +56,7 @@ class StrongMethod(IterativeMethod):
 
     @abstractmethod
     def _fit(self, window: Window, prior: Prior, ensemble: Array, rng: Generator) -> Estimate:
-        """Assimilate a window that has observations, given members that stand for the prior."""
+        """Assimilate a window that has observations. The prior's members may be overwritten."""
 
 
 def with_true_cost(estimate: Estimate, prior: Prior, misfit: Array) -> Estimate:
