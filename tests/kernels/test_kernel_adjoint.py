@@ -38,7 +38,7 @@ def test_tangent_matches_numpy_and_the_adjoint_is_its_transpose(rng, n, steps, r
     assert not np.shares_memory(backward, g)
 
 
-@pytest.mark.parametrize(("n", "steps"), [(24_575, 1), (24_576, 1), (41_003, 2), (57_347, 3)])
+@pytest.mark.parametrize(("n", "steps"), [(12_287, 1), (12_288, 1), (41_003, 2), (57_347, 3)])
 def test_a_ring_that_is_cut_into_arcs_matches_numpy(rng, n, steps):
     model, span = make(n), (0.0, 0.02 * steps + 0.013)
     state, (v, g) = 3 * rng.normal(size=n), rng.normal(size=(2, 2, n))

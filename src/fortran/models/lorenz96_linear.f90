@@ -15,8 +15,9 @@ module pyda_lorenz96_linear
     private
     public :: lorenz96_linear
 
-    ! The usual length of an arc, without its margins. They add about 6% to the adjoint's work.
-    integer, parameter :: shortest_arc = 16384, arc_per_step = 400
+    ! The usual length of an arc, without its margins. They add about 9% to the adjoint's work.
+    integer, parameter :: shortest_arc = 8192, arc_per_step = 280
+    integer(long), parameter :: largest_kept = 3000000  !! reals in a block that malloc will reuse
 
     !> A ring of n points as a strip of shape (lanes, 1 - halo:run + halo).
     type :: fold_t
@@ -41,7 +42,7 @@ contains
         real(dp), allocatable, target :: room(:)
         real(dp), contiguous, pointer :: strips(:, :, :)
         type(fold_t) :: fold
-        integer(long) :: n, arcs, arc, left, right, length, start, row
+        integer(long) :: n, arcs, arc, left, right, length, needed, start, row
         integer :: team, worker, step
 
         n = size(state, 1, long)
@@ -57,8 +58,11 @@ contains
         status = 1
         if (pieces(length, lanes) < huge(step) - 2 * halo) then
             fold = folding(length)
-            allocate (room(lanes * (fold%run + 2_long * halo) * (steps + 2 * team) + cache_line), &
-                      stat=status)
+            needed = lanes * (fold%run + 2_long * halo) * (steps + 2 * team) + cache_line
+            ! glibc keeps free memory up to twice the largest recent block. With a block smaller
+            ! than a few states, the caller's arrays would get fresh pages in every call, which
+            ! takes longer than a short run. The pages that are not used cost nothing.
+            allocate (room(max(needed, min(4 * n, largest_kept))), stat=status)
         end if
         if (status /= 0) then
             status = out_of_memory
