@@ -95,7 +95,7 @@ def calibrate(
     reject : float, optional
         Leave out values that lie this many standard deviations from the fit, and fit again.
     max_runs : int, optional
-        A budget that `model_runs` never passes. The default method then gives its best iterate.
+        The most runs to make. If they run out, the default method gives its best estimate so far.
     locations : (Locations, Locations), optional
         Where the parameters lie and where the values were measured, for a localized `ESMDA`.
     progress : bool, default False
@@ -103,7 +103,8 @@ def calibrate(
     callback : callable, optional
         Called after each iteration with its record and the parameters, shape (n,).
     same_model : bool, default False
-        Vouch that `forward` is that of the `checkpoint`. Otherwise one stored run may be repeated.
+        Skip the check, which may repeat one run, that `forward` is the simulator with which the
+        `checkpoint` was made.
 
     Returns
     -------

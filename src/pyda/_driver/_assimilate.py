@@ -64,9 +64,10 @@ def assimilate(
         bit for bit, if a member's forecast depends on nothing but its state and the two times.
         A model that is seen to break this rule runs without the executor, with a warning.
     checkpoint : path, optional
-        A folder to which the run streams. Called again with it, a run that was killed resumes to
-        the same bits. Other settings are refused, and so is another model, which is told by
-        repeating a few of the run's calls. The result's arrays are mapped from the folder.
+        A folder in which the run saves its progress. After a crash, the same call resumes the run
+        and gives an identical result. Changed settings are refused. So is a changed model, which is
+        detected by repeating a few model calls. The result's arrays are memory-mapped from the
+        folder.
     on_failure : {"stop", "drop"}, optional
         Whether a member that fails stops the run, or is dropped with a warning. The default is the
         model's own `on_failure`, or else "stop".
@@ -77,7 +78,7 @@ def assimilate(
     callback : callable, optional
         Called after each iteration with its record and the window's trajectory, (times, n).
     same_model : bool, default False
-        Vouch that the model and the operators are those of the `checkpoint`, and check neither.
+        Skip the check that the model and the operators are those of the `checkpoint`.
 
     Returns
     -------

@@ -69,7 +69,7 @@ class Problem:
         Where the state's entries lie, for localization. The default is ``model.locations``, or
         else ``fields.locations``.
     fields : Fields, optional
-        The state's named fields, by which the result and errors then speak of it.
+        The state's named fields. The result and the error messages then use their names.
     output_times : time or array_like of times, optional
         Further times for the result, from `start` on: between the observations, or after them
         for a forecast. They leave the estimate at the other times as it is.

@@ -26,8 +26,8 @@ class Result(Reported):
     Attributes
     ----------
     times : ndarray, shape (times,)
-        `start`, then each later distinct observation time. Dates are `numpy.datetime64`, in UTC
-        if they had a time zone.
+        `start`, then each later distinct observation time or output time. Dates are
+        `numpy.datetime64`, in UTC if they had a time zone.
     labels : pandas.Index or None
         The names of the state's entries, if the prior had any.
     mean, spread : ndarray, shape (times, n)
@@ -40,11 +40,11 @@ class Result(Reported):
     history : tuple of Iteration
         A record of each iteration. The numbering starts again in each window.
     model_runs : int
-        Every model run, counted in runs of one state over one window.
+        The number of model runs, rounded up. One run carries one state through one window.
     status : Status
         A string: "completed", "converged", "sampling_floor", "max_iterations" or "stalled".
     message : str
-        The status in words.
+        The status in words, followed by any `warnings`.
     warnings : tuple of str
         Each reason to doubt the estimate, such as a gross misfit. Empty if none was found.
     outliers : tuple of Outlier

@@ -65,7 +65,7 @@ def run(
     progress : bool, default False
         Show progress bars, if standard error is a terminal.
     same_model : bool, default False
-        Vouch that the model and the operators are those of the stored runs, and check neither.
+        Skip the check that the model and the operators are those of the stored runs.
 
     Returns
     -------

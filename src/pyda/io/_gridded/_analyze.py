@@ -111,7 +111,7 @@ def analyze(  # type: ignore[misc]  # noqa: C901
         A filter or a 3D-Var method, with distances in km. Its `reject` marks rows as rejected.
         The default is ``LETKF(localization=GaspariCohn(1500))``, or `Var3D` for a background.
     variables : str or list of str, optional
-        The fields to analyse. The default is every gridded one that has members, but for those
+        The fields to analyse. The default is every gridded variable that has members, except those
         that describe the grid.
     member_dim : str, optional
         The dimension that counts members, if it has none of the usual names.

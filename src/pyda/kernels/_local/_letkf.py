@@ -85,7 +85,7 @@ def letkf(
     """Return the analysis of the local ensemble transform Kalman filter.
 
     Each site gets the analysis of `etkf`, with the observations' precisions times its weights.
-    An entry whose weights are all zero keeps its bits.
+    An entry whose weights are all zero stays exactly as it is.
 
     Parameters
     ----------

@@ -75,15 +75,16 @@ class EnKS4DVar(IterativeMethod):
         A fixed γ, with which every finite step is taken; 0 is Gauss-Newton. By default γ adapts,
         and J never rises.
     window : float, optional
-        The length of a window in model time. Each hands its last ensemble to the next. By
-        default one window holds all the observations.
+        The length of a window: in model time, or a timedelta if the times are dates. Each window
+        starts from the last ensemble of the one before. By default one window holds all the
+        observations.
     max_iterations : int, optional
         For each window, the first pass included. The default is 50, and more under a fixed
         damping, whose steps are shorter.
     max_runs : int, optional
-        A budget that `model_runs` never passes. Each window gets what is left, over the number of
-        windows that are left. One that runs out gives its best iterate and a posterior, with the
-        status ``max_iterations``. Too few runs for one iteration raise ValueError.
+        The most model runs to make. The remaining runs are shared equally among the remaining
+        windows. A window that runs out gives its best iterate and a posterior, with the status
+        ``max_iterations``. Too few runs for one iteration raise ValueError.
     tolerance : float, default 1e-6
         Converged once an undamped step would lower J by less than this for each observed value.
     reject : float, optional
@@ -96,8 +97,9 @@ class EnKS4DVar(IterativeMethod):
         for its localized covariance. Keep the window shorter than the time that errors take to
         travel the cutoff.
     nodes : bool, optional
-        Whether to localize on nodes, which is far cheaper for a large state. The default is to do
-        so above 5000 entries, where nodes can serve. False gives the published form.
+        Whether to localize on nodes, which is far cheaper for a large state. That is the default
+        above 5000 entries, if the taper and the observations allow it. False gives the paper's
+        form.
     first_pass : bool, default True
         Make the first iteration with τ = 1, which is the nonlinear `EnKS`. This avoids most
         local minima. If False, or if that pass overflows, start from the prior's mean.

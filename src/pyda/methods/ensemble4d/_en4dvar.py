@@ -41,12 +41,13 @@ class En4DVar(StrongMethod):
     members, window, inflation, reject, tolerance, max_runs
         As for `EnKS4DVar`.
     localization : Taper, optional
-        Modulates the members, at every time, by the taper's leading horizontal and vertical
-        eigenvectors, or weights them on nodes. One loop then adds the localized increment at each
-        time, since a model run from it would radiate the imbalance that localization makes.
+        Localizes the ensemble's covariance: on nodes, or by multiplying the members by the taper's
+        leading eigenvectors. With one iteration, the increment is then added at every time. A model
+        run from a localized increment would be unbalanced, and radiate waves.
     nodes : bool, optional
-        Whether to localize on nodes, which is far cheaper for a large state. The default is to do
-        so above 5000 entries, where nodes can serve. False gives the published form.
+        Whether to localize on nodes, which is far cheaper for a large state. That is the default
+        above 5000 entries, if the taper and the observations allow it. False gives the paper's
+        form.
     energy : float, default 0.9
         The share of the taper's trace that those eigenvectors hold. Any other value implies
         ``nodes=False``.
@@ -56,7 +57,8 @@ class En4DVar(StrongMethod):
     ensemble_weight : float, default 1
         β, between 0 and 1.
     max_iterations : int, default 1
-        Further outer loops run the analysis again, but not the members.
+        Each further iteration runs the model from the analysis, and corrects that run. The members
+        are not run again.
 
     Examples
     --------

@@ -84,7 +84,8 @@ class EnKF4D(StrongMethod):
     members, window, inflation, reject, tolerance, max_runs
         As for `EnKS4DVar`.
     max_iterations : int, default 1
-        Further outer loops run the analysis again, but not the members.
+        Each further iteration runs the model from the analysis, and corrects that run. The members
+        are not run again.
 
     Examples
     --------
@@ -153,7 +154,8 @@ class ISM(POD4DEnKF):
     max_iterations : int, default 5
         The most iterations in each window.
     subproblem : {"exact", "coordinate"}
-        Solve (25) exactly, or in part by coordinate search.
+        Solve each iteration's quadratic problem exactly, or in part by coordinate search, as Nino
+        and Sandu (2014) do.
     members, window, inflation, reject, energy, max_runs
         As for `POD4DEnKF`.
 

@@ -28,8 +28,9 @@ class EnKS(EnKF):
     members, inflation, reject, bounds, localization
         As for `EnKF`.
     nodes : bool, optional
-        Whether to localize on nodes, which is far cheaper for a large state. The default is to do
-        so above 5000 entries, where nodes can serve. False gives the published form.
+        Whether to localize on nodes, which is far cheaper for a large state. That is the default
+        above 5000 entries, if the taper and the observations allow it. False gives the paper's
+        form.
     lag : int, optional
         How many later observation times each state learns from; 0 is the filter. The default
         is all of them, which stores an ensemble for every time. A lag also limits the sampling

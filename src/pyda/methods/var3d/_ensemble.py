@@ -94,8 +94,9 @@ class En3DVar(_Ensemble3DVar):
         Modulates the members by the taper's leading eigenvectors, or weights them on nodes. The
         LETKF updates the anomalies.
     nodes : bool, optional
-        Whether to localize on nodes, which is far cheaper for a large state. The default is to do
-        so above 5000 entries, where nodes can serve. False gives the published form.
+        Whether to localize on nodes, which is far cheaper for a large state. That is the default
+        above 5000 entries, if the taper and the observations allow it. False gives the paper's
+        form.
     energy : float, default 0.9
         The share of the taper's trace that those eigenvectors hold. Any other value implies
         ``nodes=False``.

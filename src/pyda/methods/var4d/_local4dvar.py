@@ -60,8 +60,9 @@ class Local4DVar(IncrementalMethod):
         spatial model, spectral and elliptic ones too, if the prior's errors are smooth. By default
         members that are left out of the fits decide, and `Result.tangent` tells which.
     reach : float, optional
-        For stencils, which it selects: the distance that influence travels in one interval. By
-        default, the neighbourhood that predicts best among those that the members can resolve.
+        The distance over which one entry affects others in one interval. Giving it selects
+        stencils. By default, several sizes of stencil are tried, and the one that predicts best is
+        used.
     localization : Taper, optional
         For an ensemble prior, as in cycled windows, which stands for its localized covariance.
         With stencils the default is `GaspariCohn` to twice the radius that the members can resolve.
