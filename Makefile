@@ -9,7 +9,9 @@ PREFIX ?= $(HOME)/.local
 LIBRARY_BUILD ?= build/library
 PYTHON_SOURCES := src tests benchmarks examples docs/site .ci
 # One process for each CPU, up to four, and one thread in each. Tests of threads set their own.
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n logical --maxprocesses 4 --dist worksteal
+# Many tests start Python again, so they need bytecode even where the environment turns it off.
+PYTEST := PYTHONDONTWRITEBYTECODE= OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 \
+	$(BIN)/pytest -n logical --maxprocesses 4 --dist worksteal
 
 .PHONY: help demo test test-slow docs real-models bench bench-runs bench-out-of-core peers lint format wheel develop library library-toolchain clean toolchain
 

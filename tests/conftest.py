@@ -1,5 +1,6 @@
 """Fixtures shared by all tests."""
 
+import gc
 import os
 import signal
 from pathlib import Path
@@ -13,6 +14,11 @@ collect_ignore = ["library"]
 def pytest_configure():
     """Heed Ctrl-C: a background job ignores it, and so would the programs that tests interrupt."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from going through thousands of collected tests each time."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

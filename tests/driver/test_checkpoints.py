@@ -88,6 +88,7 @@ pyda.assimilate(problem, method, 0, checkpoint=sys.argv[1])
 
 
 @pytest.mark.parametrize("fault", ["kill", "full disk"])
+@pytest.mark.slow
 def test_kills_and_a_full_disk_lose_nothing(fault, tmp_path):
     def limit(size):
         return lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))

@@ -28,7 +28,7 @@ def test_analyses_match_numpy(rng, members, m, form):
     assert_allclose(kernels.enkf(*arguments, 3), reference.enkf(*arguments, 3), atol=1e-8, rtol=0)
 
 
-@pytest.mark.parametrize("m", [3, 7, 8, 30, 600])
+@pytest.mark.parametrize("m", [3, 7, 8, 30, pytest.param(600, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("precise", [1, 2])
 @pytest.mark.parametrize("ratio", [1, 20, 500, 1e4, 1e6, 1e8, 1e14])
 def test_ordinary_observations_count_beside_very_precise_ones(rng, m, precise, ratio):

@@ -165,6 +165,7 @@ def test_reach_is_used_as_given():
         pyda.assimilate(replace(problem, locations=None), pyda.Local4DVar(members=24))
 
 
+@pytest.mark.slow
 def test_the_spread_is_right_under_precise_observations():
     model, rng = AdvectionDiffusion(side=15), np.random.default_rng(0)
     networks = [rng.choice(225, 75, replace=False) for _ in range(3)]

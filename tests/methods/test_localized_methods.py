@@ -236,10 +236,11 @@ def test_nothing_moves_beyond_the_cutoff(kind, taper):
 
 
 @every_kind
-def test_5000_observations_at_one_spot_act_as_their_mean(kind):
-    ensemble, values = ensemble_of(30), np.random.default_rng(0).normal(3, 10, 5000)
-    many = Observation(0, values, 100.0, np.full(5000, 4))
-    one = Observation(0, [values.mean()], 100 / 5000, [4])
+@pytest.mark.parametrize("count", [1600, pytest.param(5000, marks=pytest.mark.slow)])
+def test_many_observations_at_one_spot_act_as_their_mean(kind, count):
+    ensemble, values = ensemble_of(30), np.random.default_rng(0).normal(3, 10, count)
+    many = Observation(0, values, 100.0, np.full(count, 4))
+    one = Observation(0, [values.mean()], 100 / count, [4])
     method = kind(localization=GaspariCohn(7))
     found, expected = (pyda.analyze(ensemble, seen, method, RING, 0) for seen in (many, one))
     assert_allclose(found.mean(axis=0), expected.mean(axis=0), atol=1e-8)

@@ -119,8 +119,15 @@ def test_every_4d_method_has_the_setting():
 
 
 @every_budgeted
-@pytest.mark.parametrize("window", [None, 2 * SPAN])
-@pytest.mark.parametrize("decimals", [None, 2], ids=["smooth", "rounding"])
+@pytest.mark.parametrize(
+    ("window", "decimals"),
+    [
+        (2 * SPAN, None),
+        (None, 2),
+        pytest.param(None, None, marks=pytest.mark.slow),
+        pytest.param(2 * SPAN, 2, marks=pytest.mark.slow),
+    ],
+)
 def test_no_budget_is_passed(method, window, decimals):
     for weak in [False, True][: 1 + isinstance(method, WEAK)]:
         sweep(twin(weak=weak), replace(method, window=window), decimals)
@@ -137,6 +144,7 @@ def test_a_large_state_keeps_runs_for_its_posterior(method):
 
 
 @pytest.mark.parametrize("kind", WEAK)
+@pytest.mark.slow
 def test_a_restart_may_be_cut_anywhere(kind):
     problem = lorenz96(1, n=N, cycles=20, steps=2, prior_cov=9.0).problem
     method = kind(members=10)

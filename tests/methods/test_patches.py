@@ -61,7 +61,7 @@ def distance(found, exact):
     return np.sqrt(np.mean(((found.mean - exact.mean) / exact.spread) ** 2))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
 @pytest.mark.parametrize("weak", [False, True])
 def test_left_to_itself_it_finds_the_kalman_smoothers_answer(seed, weak):
     errors = pyda.StaticCovariance(PLANE, std=0.2, length_scale=2.0) if weak else None
@@ -168,6 +168,7 @@ def test_an_ensemble_prior_with_land():
 
 
 @pytest.mark.parametrize("weight", [1.0, 0.97])  # B has 25 times the errors' variance
+@pytest.mark.slow
 def test_cycled_windows_beat_the_letkf_with_an_honest_spread(weight):
     case = waves(times=12)
     found = solve(case.problem, window=4, ensemble_weight=weight, max_runs=300)

@@ -75,7 +75,8 @@ def decorated(x, t0, t1):
     return with_scan(x, t0, t1)
 
 
-STEPS = [with_scan, with_python_loop, with_traced_bounds, with_while]
+slow = partial(pytest.param, marks=pytest.mark.slow)  # it takes long to compile
+STEPS = [with_scan, slow(with_python_loop), with_traced_bounds, with_while]
 
 
 def problem(model, times=(0.1, 0.2, 0.35, 0.4)):
@@ -97,7 +98,7 @@ def assert_same_as_built_in(model, t0, t1, state=START, tolerance=1e-11):
         assert_allclose(ours, exact, rtol=0, atol=tolerance)
 
 
-@pytest.mark.parametrize("step", [with_scan, with_traced_bounds])
+@pytest.mark.parametrize("step", [with_scan, slow(with_traced_bounds)])
 def test_var4d_gives_the_answer_of_the_built_in_adjoint(step):
     ours, exact = (pyda.assimilate(problem(m), pyda.Var4D()) for m in (from_jax(step), BUILT_IN))
     assert ours.success
@@ -113,7 +114,7 @@ def test_every_kind_of_loop_has_the_built_in_derivatives(step):
     assert_same_as_built_in(model, 0.0, 0.15, START[::-1])
 
 
-@pytest.mark.parametrize("step", [with_scan, with_while])
+@pytest.mark.parametrize("step", [with_scan, slow(with_while)])
 def test_a_run_too_large_to_keep_gives_the_same_derivatives(step, monkeypatch):
     monkeypatch.setattr(_jax_compiled, "_LINEARIZATION_BYTES", 100)
     assert_same_as_built_in(from_jax(step), 0.0, 0.25)
@@ -308,6 +309,7 @@ def test_locations_allow_localization():
     assert_allclose(ours.mean, exact.mean, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_workers_give_the_serial_bits_in_the_senders_precision():
     method, spawn = pyda.ETKF(members=6), multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn) as processes, ThreadPoolExecutor(2) as threads:

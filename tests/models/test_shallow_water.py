@@ -66,6 +66,7 @@ def test_balanced_solid_rotation_is_steady(diffusion):
 
 @pytest.mark.parametrize("settings", [{}, {"diffusion": None}])
 @pytest.mark.parametrize("case", [5, 6])
+@pytest.mark.slow
 def test_mass_and_energy_are_kept_for_two_weeks(case, settings):
     model, state = williamson(case, **settings)
     final = model(state, 0, 14 * DAY)

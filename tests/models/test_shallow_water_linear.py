@@ -252,6 +252,7 @@ def twin():
     return problem, root, lambda w: np.hstack(predict(start + w @ root)) - np.hstack(values)
 
 
+@pytest.mark.slow
 def test_var4d_reaches_the_minimum_of_gauss_newton_on_finite_differences():
     problem, root, misfits = twin()
     w, identity = np.zeros(len(root)), np.eye(len(root))

@@ -376,6 +376,7 @@ def test_killing_a_dask_worker_changes_nothing(cluster, tmp_path):
     assert_same(result, pyda.assimilate(case, pyda.EnKF(), 0))
 
 
+@pytest.mark.slow
 def test_mpi_gives_the_serial_bits():
     mpiexec = Path(sysconfig.get_path("scripts"), "mpiexec")
     words = [mpiexec, "-n", "2", sys.executable, "-m", "mpi4py.futures", models.__file__]
