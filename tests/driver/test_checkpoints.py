@@ -187,6 +187,14 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     assert_allclose(result.mean[1:], pyda.assimilate(SMALL, pyda.KalmanFilter()).mean[1:])
 
 
+def test_a_run_from_before_there_were_nodes_may_go_on_without_them(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "stored/checkpoint-1", tmp_path / "run")
+    method = pyda.EnKS4DVar(members=4, window=1, nodes=False)
+    for _ in range(2):  # the second time, it is in the present format
+        result = pyda.assimilate(SMALL, method, 0, checkpoint=folder)
+        assert_allclose(result.mean[1:], pyda.assimilate(SMALL, pyda.KalmanFilter()).mean[1:])
+
+
 def test_memory_stays_flat(tmp_path):
     def peak(times):
         seen = [pyda.Observation(t, [0.0], 1.0, [0]) for t in range(1, times + 1)]

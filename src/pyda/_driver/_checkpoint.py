@@ -102,7 +102,8 @@ class Checkpoint(Store):
     def _require_same_run(self, header: dict[str, Any]) -> None:
         """Raise unless the stored work is that of these settings, this model and its operators."""
         earlier = header["format_version"] == 1
-        identity = self._identity_in(1) if earlier else self._identity
+        current = header["format_version"] == FORMAT_VERSION
+        identity = self._identity if current else self._identity_in(header["format_version"])
         stored = header["identity"]
         changed = [key for key in identity | stored if stored.get(key) != identity.get(key)]
         if changed := [key for key in changed if key != "model" or not self._same_model]:

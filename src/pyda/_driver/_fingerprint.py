@@ -51,6 +51,9 @@ def run_identity(
     if outputs := problem._outputs:
         parts["output_times"] = problem.times
         parts["model_error"] = problem._model_errors, outputs.errors, outputs.inside
+    if version < 3 and getattr(method, "nodes", None) is False:
+        # There were no nodes yet, so this is the setting that goes on as the run began.
+        parts["method"] = method = dataclasses.replace(method, nodes=None)  # type: ignore[call-arg]
     if version == 1:
         # Its digests left out a `tau` that was at the default of the time.
         if getattr(method, "tau", None) == getattr(method, "_smooth_tau", 0):
