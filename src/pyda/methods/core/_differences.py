@@ -108,8 +108,15 @@ class Differences:
             tau = np.maximum(tau, ratio(np.full_like(sizes, noise.forward), sizes))
         self._judge(noise, self._tau if self._given else max(self._tau, noise.forward), False)
         with np.errstate(over="ignore", invalid="ignore"):  # what overflows is named just after
-            values = function(np.concatenate([state[None], state + tau * increments]))
-        return np.asarray((values[1:] - values[0]) / tau)
+            rows = np.empty((1 + len(increments), state.size))
+            np.multiply(tau, increments, out=rows[1:])
+            rows[0] = state
+            rows[1:] += state
+            values = function(rows)
+        del rows  # these arrays are most of a large run's memory
+        differences = values[1:] - values[0]
+        differences /= tau
+        return np.asarray(differences)
 
     def jacobian(self, batch: Batch, state: Array, spread: Array) -> "csr_array[np.float64]":
         """Return the Jacobian of the batch's operators, shape (m, n).
