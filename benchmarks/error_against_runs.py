@@ -53,15 +53,14 @@ def halves(seed):
     return on_the_sphere(half_globes(*unstable_jet(42), 3 * HOUR * np.arange(17), seed))
 
 
-def methods(cutoff, budget, *, localized_smoother, exact, en4dvar_cutoff=None):
-    """Return the methods of one case. The smoother is localized only if `localized_smoother`."""
+def methods(cutoff, budget, *, exact, en4dvar_cutoff=None):
+    """Return the methods of one case."""
     taper, wider = pyda.GaspariCohn(cutoff), pyda.GaspariCohn(en4dvar_cutoff or cutoff)
-    smoother = {"localization": taper, "nodes": False} if localized_smoother else {}
     found = {
         OURS: pyda.Local4DVar(members=40, max_runs=budget),
         "LETKF": pyda.LETKF(members=40, localization=taper),
-        "En4DVar": pyda.En4DVar(members=40, localization=wider, nodes=False),
-        "EnKS4DVar": pyda.EnKS4DVar(members=40, max_runs=budget, **smoother),
+        "En4DVar": pyda.En4DVar(members=40, localization=wider),
+        "EnKS4DVar": pyda.EnKS4DVar(members=40, max_runs=budget, localization=taper),
         "TR4DEnKF": pyda.TR4DEnKF(members=40, max_runs=budget),
     }
     inner = {"inner_iterations": 80, "inner_tolerance": 1e-3, "check_derivatives": False}
@@ -73,23 +72,23 @@ CASES = {
     "ocean": (
         ocean,
         "Ocean: upper layer (cm)",
-        methods(120, 200, localized_smoother=True, exact=True, en4dvar_cutoff=180)
+        methods(120, 200, exact=True, en4dvar_cutoff=180)
         | {f"{OURS}, 60 runs": pyda.Local4DVar(members=40, max_runs=60)},
     ),
     "radiosondes": (
         sondes,
         "Radiosondes: height (m)",
-        methods(4000, 220, localized_smoother=True, exact=True, en4dvar_cutoff=6000),
+        methods(4000, 220, exact=True, en4dvar_cutoff=6000),
     ),
     "half-globes": (
         halves,
         "Half-globes: height (m)",
-        methods(4000, 220, localized_smoother=False, exact=False),
+        methods(4000, 220, exact=False),
     ),
     "speedy": (
         speedy,
         "SPEEDY: zonal wind (m/s)",
-        methods(4000, 150, localized_smoother=False, exact=False),
+        methods(4000, 150, exact=False),
     ),
 }
 

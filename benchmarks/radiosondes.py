@@ -13,9 +13,7 @@ from pyda.experiments._global import HOUR, area_rms, radiosondes
 TAPER = pyda.GaspariCohn(4000)
 FIVE_DAYS = {
     "LETKF": pyda.LETKF(members=40, localization=TAPER),
-    "En4DVar, localized": pyda.En4DVar(
-        members=40, localization=TAPER, window=6 * HOUR, nodes=False
-    ),
+    "En4DVar, localized": pyda.En4DVar(members=40, localization=TAPER, window=6 * HOUR),
     "Local4DVar, 24-hour windows": pyda.Local4DVar(members=40, window=24 * HOUR),
 }
 
