@@ -35,8 +35,8 @@ ONE_SOLVE = [pyda.En3DVar, pyda.En4DVar, pyda.EnKS]
 ALL = [*ONE_SOLVE, pyda.EnKS4DVar]
 
 
-def implied(taper, places):
-    numbers, values = NodeTaper(taper, places).near(places)
+def implied(taper, places, state=None):
+    numbers, values = NodeTaper(taper, state or places).near(places)
     nodes = np.unique(numbers)
     psi = np.zeros((len(places), len(nodes)))
     np.add.at(psi, (np.arange(len(places))[:, None], np.searchsorted(nodes, numbers)), values)
@@ -73,6 +73,88 @@ def test_the_implied_taper_is_close_to_the_given_one_and_ends_at_its_cutoff(spac
     np.testing.assert_allclose(np.diag(rho), 1)
     assert np.abs(rho - given).max() < 0.1
     assert not rho[given == 0].any()
+
+
+def column(**levels):
+    (count,) = map(len, levels.values())
+    return pyda.Spherical(np.zeros(count), np.zeros(count), **levels)
+
+
+@pytest.mark.parametrize(
+    ("vertical", "name", "own", "others"),
+    [
+        (pyda.InverseQuadratic(), "pressure", [850, 500, 200], np.geomspace(5, 1050, 40)),
+        (pyda.InverseQuadratic(), "pressure", np.geomspace(25, 950, 8), np.geomspace(9, 999, 40)),
+        (pyda.InverseQuadratic(50), "depth", np.geomspace(5, 5000, 20), np.linspace(0, 6000, 99)),
+        (pyda.InverseQuadratic(99), "depth", RNG.exponential(700, 250), np.linspace(0, 6000, 50)),
+    ],
+    ids=["three levels", "eight levels", "stretched", "terrain"],
+)
+def test_a_vertical_taper_without_a_cutoff_holds_off_the_states_levels(vertical, name, own, others):
+    taper, state = pyda.GaspariCohn(900, vertical=vertical), column(**{name: own})
+    places = column(**{name: np.append(own, others)})
+    errors = np.abs(implied(taper, places, state) - taper.weights(places, places).toarray())
+    assert errors[: len(own)].max() < 0.1
+    assert errors.max() < 0.3  # between two values that are both far from the state's levels
+
+
+def test_a_vertical_taper_that_needs_hundreds_of_modes_is_an_obstacle():
+    taper = pyda.GaspariCohn(900, vertical=pyda.InverseQuadratic(10))
+    assert "too narrow" in NodeTaper(taper, column(depth=np.arange(0, 6000, 20))).obstacle
+
+
+@pytest.mark.parametrize("kind", [pyda.En4DVar, pyda.EnKS])
+@pytest.mark.parametrize("nodes", [True, False])
+@pytest.mark.parametrize("vertical", [pyda.InverseQuadratic(), pyda.GaspariCohn(1.2)], ids=str)
+def test_values_off_the_states_levels_are_weighted_by_their_distance(kind, nodes, vertical):
+    taper, state = pyda.GaspariCohn(900, vertical=vertical), column(pressure=[850, 500, 200])
+    ensemble = np.repeat(np.linspace(-1, 1, 10)[:, None], 3, axis=1)
+    method = kind(localization=taper, nodes=nodes, **({} if nodes else _all_modes(kind)))
+    for levels in [10], [100], [130, 1300], [320]:
+        where, values = column(pressure=levels), np.ones(len(levels))
+        seen = pyda.Observation(0, values, 1e-6, np.eye(3)[[0] * len(levels)], where)
+        found = pyda.analyze(ensemble, seen, method, state, rng=0).mean(axis=0)
+        weights = np.linalg.solve(taper.weights(where, where).toarray(), values)
+        np.testing.assert_allclose(found, taper.weights(state, where) @ weights, atol=0.06)
+
+
+def _all_modes(kind):
+    return {"energy": 0.999} if hasattr(kind, "energy") else {}
+
+
+@pytest.mark.parametrize("kind", [pyda.EnKS, pyda.EnKS4DVar])
+@pytest.mark.parametrize("shared", [0, 1])
+@pytest.mark.parametrize("variance", [1e-3, 1e-8])
+def test_precise_values_leave_the_spread_that_the_localized_covariance_has(kind, shared, variance):
+    taper, places = pyda.GaspariCohn(40), pyda.Cartesian(np.arange(400), period=400)
+    rough = smooth_members(pyda.GaspariCohn(8), places, 13)
+    ensemble = np.column_stack([rough[1:], np.linspace(0, 1, 12)])[:, : 400 + shared]
+    seen = [pyda.Observation(1, rough[0, ::3] / 2, variance, np.arange(0, 400, 3))]
+    problem = pyda.Problem(halving, ensemble, seen, locations=places.with_global(shared))
+    once = {"max_iterations": 1, "first_pass": False} if kind is pyda.EnKS4DVar else {}
+    found, by_pairs = (
+        pyda.assimilate(problem, kind(localization=taper, nodes=nodes, **once), rng=0).spread
+        for nodes in (True, False)
+    )
+    between = np.flatnonzero(np.arange(400) % 3)
+    assert 0.8 < found[0, between].mean() / by_pairs[0, between].mean() < 1.2
+    assert np.median(found[1, :400:3]) == pytest.approx(variance**0.5, rel=0.3)
+    np.testing.assert_allclose(found[1], found[0] / 2, rtol=1e-3)
+
+
+@pytest.mark.parametrize("most_dense", [0, 4000], ids=["iterated", "factored"])
+@pytest.mark.parametrize("repeats", [1, 4], ids=["among values", "among weights"])
+def test_several_fits_at_once_are_the_dense_solutions(most_dense, repeats, monkeypatch):
+    monkeypatch.setattr(_nodes, "_MOST_DENSE", most_dense)
+    (taper, places), rng = SPACES["ring"], np.random.default_rng(3)
+    where = places[np.tile(np.arange(100), repeats)]
+    root = _nodes.NodeRoot(NodeTaper(taper, places), where, 8, has_global=False)
+    root.use(30 * rng.normal(size=(8, len(where))), None)
+    assert (len(where) > root.size) == (repeats > 1)
+    innovations, columns = rng.normal(size=(5, len(where))), root.times(np.eye(root.size))
+    hessian = np.eye(root.size) + columns @ columns.T
+    errors = root.fit(innovations) - np.linalg.solve(hessian, columns @ innovations.T).T
+    assert np.einsum("ri,ij,rj->r", errors, hessian, errors).max() < (1e-12 if most_dense else 1e-2)
 
 
 @pytest.mark.parametrize("kind", ONE_SOLVE)
@@ -205,6 +287,7 @@ def test_very_precise_values_are_fitted_without_disturbing_the_rest():
 
 def test_a_solve_that_is_cut_short_warns(monkeypatch):
     monkeypatch.setattr(_nodes, "_MOST_ITERATIONS", 2)
+    monkeypatch.setattr(_nodes, "_MOST_DENSE", 10)
     taper, places = SPACES["ring"]
     seen, method = (
         pyda.Observation(values=np.full(100, 5.0), cov=1.0),

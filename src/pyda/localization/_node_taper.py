@@ -34,8 +34,9 @@ _STEPS_IN_RADIUS = 2  # so a place on a plane has 13 nodes in reach
 _WORST_SHAPE = 0.1  # the most by which a taper may differ from the nearest Gaspari-Cohn function
 _MOST_HALF_WAY = 0.05  # the most that it may be half way round, where its two sides add up
 _MOST_AXES = 3
-_MOST_LEVELS = 200
-_VERTICAL_TRACE = 0.99
+_MOST_LEVELS, _MOST_MODES = 20_000, 100
+_NEGLIGIBLE_REST = 0.03  # of a level's variance, which the modes may miss
+_RADIUS_IN_HALF_WIDTHS = 1.3  # then the bumps' taper errs about as much up as down
 _PER_KEPT_WEIGHT = 12  # bytes
 _CHUNK = 4096  # sites at a time, so that their work arrays stay in the cache
 
@@ -81,6 +82,9 @@ class NodeTaper:
                 self.obstacle = f"they cannot imitate the shape of the vertical {self.vertical}"
         elif self.vertical:
             self._levels, self._root = _vertical_root(self.vertical, locations)
+            self._rest_radius = _half_width(self.vertical) * _RADIUS_IN_HALF_WIDTHS
+            if len(self._levels) > _MOST_MODES:
+                self.obstacle = f"the vertical {self.vertical} is too narrow for so many levels"
 
     def squared(self) -> Taper:
         """Return a taper close to the square of this one. A vertical one without a cutoff stays."""
@@ -164,8 +168,16 @@ class NodeTaper:
             return _on_axes(levels[:, None], np.array([np.inf]), self._vertical_cutoff / 2)
         distinct, index = np.unique(levels, return_inverse=True)
         weights = taper(np.abs(distinct[:, None] - self._levels))
-        psi = np.einsum("pl,lk->pk", weights, self._root)[index]
-        return np.broadcast_to(np.arange(psi.shape[1]), psi.shape), psi
+        psi = np.einsum("pl,lk->pk", weights, self._root)
+        numbers = np.broadcast_to(2 * np.arange(psi.shape[1]), psi.shape)
+        # Away from the state's levels, the modes hold only the part that is correlated with those.
+        # Bumps, which have the odd numbers, hold the rest.
+        rest = 1 - np.einsum("pk,pk->p", psi, psi)[:, None]
+        if (missed := rest > _NEGLIGIBLE_REST).any():
+            others, bumps = _on_axes(distinct[:, None], np.array([np.inf]), self._rest_radius)
+            bumps *= np.sqrt(rest * missed / np.square(bumps).sum(axis=1, keepdims=True))
+            numbers, psi = np.hstack([numbers, 2 * others + 1]), np.hstack([psi, bumps])
+        return numbers[index], psi[index]
 
 
 def _itself(blend: Blend) -> Blend:
@@ -182,17 +194,33 @@ def _fitted_cutoff(taper: Taper) -> float:
     return float(cutoffs[np.argmin(errors)]) if min(errors) <= _WORST_SHAPE else math.nan
 
 
+def some_levels(levels: Array, most: int) -> Array:
+    """Return the distinct levels in order, or if they are many, an even sample of them."""
+    levels = np.unique(levels)
+    count = min(len(levels), most)
+    return np.take(levels, np.rint(np.linspace(0, len(levels) - 1, count)).astype(np.intp))
+
+
+def _half_width(taper: Taper) -> float:
+    """Return about the distance at which a taper has fallen to a half."""
+    distances = np.geomspace(1e-9, 1e9, 2000)
+    return float(distances[np.argmin(np.abs(taper(distances) - 0.5))])
+
+
 def _vertical_root(taper: Taper, locations: Locations) -> tuple[Array, Array]:
     """Return some levels, and the matrix that turns a place's weights to them into its ψ.
 
-    A taper without a cutoff has no compact bumps, but a column's few leading modes hold it.
+    A taper without a cutoff has no compact bumps, but a few modes hold it on the state's levels.
+    They are a Cholesky factor, whose next pivot is always the level that is worst represented.
     """
-    levels = np.unique(locations._placed().log_pressure)
-    if len(levels) > _MOST_LEVELS:
-        levels = np.linspace(levels[0], levels[-1], _MOST_LEVELS)
-    values, vectors = np.linalg.eigh(taper(np.abs(levels[:, None] - levels)))
-    kept = np.cumsum(values) > (1 - _VERTICAL_TRACE) * len(levels)
-    return levels, vectors[:, kept] / np.sqrt(values[kept])
+    levels = some_levels(locations._placed().log_pressure, _MOST_LEVELS)
+    modes, rest, pivots = np.empty((0, len(levels))), np.ones(len(levels)), list[int]()
+    while rest.max() > _NEGLIGIBLE_REST and len(pivots) <= _MOST_MODES:
+        pivots.append(k := int(rest.argmax()))
+        mode = taper(np.abs(levels - levels[k])) - np.einsum("k,kl->l", modes[:, k], modes)
+        modes = np.vstack([modes, mode / math.sqrt(rest[k])])
+        rest -= np.square(modes[-1])
+    return levels[pivots], np.asarray(np.linalg.inv(np.triu(modes[:, pivots])), dtype=float)
 
 
 def _bump(squares: Array) -> Array:

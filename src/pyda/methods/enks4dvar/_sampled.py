@@ -16,9 +16,8 @@ from pyda.localization._node_taper import NodeTaper
 from pyda.methods.core._differences import Differences
 from pyda.methods.core._placement import Placement
 from pyda.methods.enks4dvar._exact import damping_weights
-from pyda.methods.ensemble._nodes import NodeUpdate
+from pyda.methods.ensemble._node_update import node_update
 from pyda.methods.ensemble._sampling import draw_errors
-from pyda.methods.ensemble._smoothing import Update
 from pyda.methods.filters._ensemble_kalman import perturbed_transform, perturbed_update
 from pyda.methods.variational._cost import Cost, Iterate
 from pyda.methods.variational._search import DenseLinearization, EnsembleSolver, Posterior
@@ -256,9 +255,8 @@ class LocalizedSolver(SampledSolver):
             z = smoothed[i, 0]
             if not batch:
                 continue
-            update: Update
             if self._node_taper:
-                update = NodeUpdate.of(self._node_taper, localizer, z, predicted, batch)
+                update = node_update(self._node_taper, localizer, z, predicted, batch, self._rng)
             else:
                 split = localizer.split(z, predicted, localizer.where(batch))
                 update = perturbed_update(predicted, batch, localizer, self._rng, split)

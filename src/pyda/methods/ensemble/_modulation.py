@@ -9,6 +9,7 @@ from pyda._base import _checks
 from pyda._base._memory import require_memory
 from pyda._base._types import Array
 from pyda.localization import Localizer, Locations, Taper
+from pyda.localization._node_taper import some_levels
 
 ENERGY = 0.9  # the default share of the taper's trace that the modes hold
 PER_MODE = 16  # bytes at each place: the value, and a copy while it is rescaled
@@ -17,6 +18,8 @@ PER_MODE = 16  # bytes at each place: the value, and a copy while it is rescaled
 _MOST_SITES = 1000
 _MOST_LANDMARKS = 4000
 _GOOD_COVER, _LEAST_COVER = 0.8, 0.5
+_MOST_OTHER_LEVELS = 200
+_NEGLIGIBLE_REST = 0.1  # of a level's variance, which may be unrelated to the state's levels
 _NEGLIGIBLE = 1e-9  # an eigenvalue, or a gap between two, relative to the largest
 
 
@@ -33,15 +36,44 @@ class Modes:
         sites = localizer.locations._placed().horizontal().sites()[0]
         self._landmarks = sites if len(sites) <= _MOST_SITES else _landmarks(sites, self._taper)
         between = self._taper.weights(self._landmarks, self._landmarks).toarray()
-        self._extension = _extension(between, energy)
+        self._extension = _extension(*np.linalg.eigh(between), energy)
 
         self._vertical: Taper | None = localizer.taper.vertical
         heights = localizer.locations.log_pressure
         self._levels = np.unique(heights[~np.isnan(heights)])
         if self._vertical:
-            between = self._vertical(np.abs(self._levels - self._levels[:, None]))
-            self._vertical_extension = _extension(between, energy)
+            pairs = np.linalg.eigh(self._vertical(np.abs(self._levels - self._levels[:, None])))
+            self._vertical_extension, self._energy = _extension(*pairs, energy), energy
+            self._whole_extension = _extension(*pairs, 1.0)
         self.at_state = self.at(localizer.locations)
+
+    def at_both(self, state: Locations, values: Locations) -> tuple["Modulation", "Modulation"]:
+        """Return the modes at the state's locations and at those of some observed values.
+
+        Only a part of a value that lies off the state's levels is correlated with the state. So the
+        state's vertical modes hold that part, and the leading modes of the rest are added.
+        """
+        modes = self.at_state, self.at(values)
+        if not (taper := self._vertical):
+            return modes
+        heights = np.concatenate([state.log_pressure, values.log_pressure])
+        levels, index = np.unique(np.nan_to_num(heights), return_inverse=True)
+        related = taper(np.abs(levels[:, None] - self._levels)) @ self._whole_extension
+        rest = 1 - np.square(related).sum(axis=1)
+        off = (rest > _NEGLIGIBLE_REST) & np.isin(levels, heights)
+        if not off.any():
+            return modes
+        some = np.searchsorted(levels, some_levels(levels[off], _MOST_OTHER_LEVELS))
+        between = taper(np.abs(levels[:, None] - levels[some])) - related @ related[some].T
+        between /= np.sqrt(rest[some])
+        pairs = np.linalg.eigh(between[some] / np.sqrt(rest[some, None]))
+        rest = np.where(off, rest, 0)[:, None]
+        added = np.sqrt(rest) * _unit_rows(between @ _extension(*pairs, self._energy))
+        at_state, at_values = (
+            Modulation(own.horizontal, np.hstack([np.sqrt(1 - rest[i]) * own.vertical, added[i]]))
+            for own, i in zip(modes, np.split(index, [len(state)]), strict=True)
+        )
+        return at_state, at_values
 
     def at(self, where: Locations) -> "Modulation":
         """Return the modes' values at other places."""
@@ -124,9 +156,8 @@ def _landmarks(sites: Locations, taper: Taper) -> Locations:
     return sites[chosen]
 
 
-def _extension(matrix: Array, energy: float) -> Array:
-    """Return E Λ^(-½) for the largest positive eigenvalues that hold `energy` of the trace."""
-    values, vectors = np.linalg.eigh(matrix)
+def _extension(values: Array, vectors: Array, energy: float) -> Array:
+    """Return E Λ^(-½) for a correlation's largest eigenvalues, which hold `energy` of its trace."""
     values, vectors = values[::-1], vectors[:, ::-1]
     if not values.size:  # every entry is global
         return np.empty((0, 1))

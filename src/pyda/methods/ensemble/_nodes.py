@@ -8,29 +8,34 @@ the mean, and the LETKF at nodes shrinks the anomalies. Neither forms pairs of e
 import math
 import warnings
 from copy import copy
-from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
 from pyda import kernels
 from pyda._base import _checks
 from pyda._base._types import Array
-from pyda.kernels._arrays import States, map_members, native
-from pyda.kernels._extension import SUCCESS
+from pyda.kernels._arrays import States, native
 from pyda.kernels._local._moves import node_moves
 from pyda.kernels._local._patches import Cells, Fit, Members, Weights
-from pyda.localization import Localizer, Locations
+from pyda.localization import Locations
 from pyda.localization._global import Split
 from pyda.localization._node_taper import Blend, NodeTaper, Numbers
 from pyda.methods.core._placement import Placement
 from pyda.methods.core._window import Window
 from pyda.optimize._conjugate_gradients import Solution, conjugate_gradients, row_products
-from pyda.problem._observations import Batch
 
 LARGE = 5000  # entries, above which nodes are the default
 _SOLVES_IN_CUTOFF = 3  # of the LETKF
 PER_WEIGHT = 80  # bytes for one ψ: in a matrix, in its transpose, and in blocks for each
 _MOST_ITERATIONS, _FOR_CONDITION = 5000, 10
+_NOT_CONVERGED = (
+    f"the solve on nodes did not converge in {_MOST_ITERATIONS} iterations, so the observations "
+    "are fitted less closely than their errors ask. That happens when they are far more precise "
+    "than the prior: use nodes=False, or thin them, or add an error of representation to their cov"
+)
+_MOST_DENSE = 4000  # values, whose matrix takes 128 MB
+_ROWS_AT_ONCE = 4  # in a product with many rows, about so many cost as much as one alone
 # The error allowed in a solve of so many values, as a fraction of the posterior's spread. It is
 # overestimated about twice, and like the sampling error of 100 members. Fewer values get less.
 _ERROR, _MANY_VALUES = 0.2, 100_000
@@ -91,6 +96,7 @@ class NodeRoot:
         """Take X, of shape (members, places). This comes before any product."""
         self._split = split
         self._blocks: Fit | None = None
+        self._factor: tuple[Array, bool] | None = None
         self._members = Members(self._cells, split.remainder(rows) if split else rows)
         self._explained = split.explained(rows) if split else rows[:0]
 
@@ -111,66 +117,72 @@ class NodeRoot:
         result = self._members.covariance(self._weights, vectors)
         return result + vectors @ self._explained.T @ self._explained if self._split else result
 
-    def fit(self, innovation: Array) -> Array:
-        """Return the control c that minimises ½|c|² + ½|G c − innovation|², where G is `times`."""
-        m = innovation.shape[1]
-        # A small innovation is fitted as closely, for its size, as a usual one.
-        unknowns = min(m, self.size, float(row_products(innovation, innovation)[0]))
-        tolerance = _ERROR * min(m / _MANY_VALUES, 1) * math.sqrt(unknowns)
-        if m > self.size:
-            found = self._among_weights(innovation, tolerance)
-            control = found.rows[:, : self.size]
-        else:
-            found = self._among_values(innovation, tolerance, _MOST_ITERATIONS)
-            control = self.transpose(found.rows[:, :m])
-        if not found.converged:
-            warnings.warn(
-                f"the solve on nodes did not converge in {_MOST_ITERATIONS} iterations, so the "
-                "observations are fitted less closely than their errors ask. That happens when "
-                "they are far more precise than the prior: use the LETKF, or nodes=False",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-        return control
+    def fit(self, innovations: Array) -> Array:
+        """Return, for each row d, the control c that minimises ½|c|² + ½|G c − d|². G is `times`.
+
+        Precise values need many iterations. If the values are few, the iterations end once they
+        have cost as much as forming I + G Gᵀ would, and that is factored instead.
+        """
+        m = innovations.shape[1]
+        if self._factor is None:
+            # A small innovation is fitted as closely, for its size, as a usual one.
+            unknowns = np.minimum(min(m, self.size), row_products(innovations, innovations))
+            tolerance = _ERROR * min(m / _MANY_VALUES, 1) * np.sqrt(unknowns)
+            most = _MOST_ITERATIONS if m > _MOST_DENSE else m // _ROWS_AT_ONCE + 1
+            if m > self.size:
+                found = self._among_weights(innovations, tolerance, most)
+                controls = found.rows[:, : self.size]
+            else:
+                found = self._among_values(innovations, tolerance, most)
+                controls = self.transpose(found.rows[:, :m])
+            if found.converged:
+                return controls
+            if m > _MOST_DENSE:
+                warnings.warn(_NOT_CONVERGED, RuntimeWarning, stacklevel=2)
+                return controls
+            system = self.covariance(np.eye(m))
+            system.flat[:: m + 1] += 1 + m * np.finfo(float).eps * system.diagonal()  # definite
+            self._factor = cho_factor(system.T, overwrite_a=True)
+        return self.transpose(cho_solve(self._factor, innovations.T).T)
 
     def condition(self, innovation: Array) -> float:
         """Return the largest eigenvalue of the Hessian I + GᵀG, as a few iterations estimate it."""
         rounding = 1e-6 * float(np.linalg.norm(innovation))
         return self._among_values(innovation, rounding, _FOR_CONDITION).largest_eigenvalue()
 
-    def _among_values(self, innovation: Array, tolerance: float, iterations: int) -> Solution:
+    def _among_values(self, innovations: Array, tolerance: float | Array, most: int) -> Solution:
         """Run conjugate gradients on c = Gᵀ v, held as the shorter pair v and G Gᵀ v."""
 
         def hessian(pair: Array) -> Array:
-            image = pair[:, innovation.size :]
+            image = pair[:, innovations.shape[1] :]
             return pair + np.hstack([image, self.covariance(image)])
 
-        right = np.hstack([innovation, self.covariance(innovation)])
-        return conjugate_gradients(hessian, right, tolerance, iterations, _across, by_energy=True)
+        right = np.hstack([innovations, self.covariance(innovations)])
+        return conjugate_gradients(hessian, right, tolerance, most, _across, by_energy=True)
 
-    def _among_weights(self, innovation: Array, tolerance: float) -> Solution:
+    def _among_weights(self, innovations: Array, tolerance: Array, most: int) -> Solution:
         """Run conjugate gradients on c, preconditioned by each node's own block of the Hessian."""
         if self._blocks is None:
             squares = Weights(self._weights._matrix.power(2))
-            self._blocks = Fit(self._members, squares, np.ones(innovation.size), _RIDGE, _SHIFT)
+            ones = np.ones(innovations.shape[1])
+            self._blocks = Fit(self._members, squares, ones, _RIDGE, _SHIFT)
         blocks, explained = self._blocks, self._explained
         shared = np.linalg.inv(_SHIFT * np.eye(len(explained)) + explained @ explained.T)
         # With this factor the preconditioner exceeds I, so that a small residual bounds the error.
         factor = 2 / blocks._scales.min() + np.square(explained).sum()
 
         def paired(gradient: Array) -> Array:
-            local = blocks.solve(gradient[:, : self._local].reshape(-1, 1, self._count))
-            step = [factor * local.reshape(1, -1), factor * gradient[:, self._local :] @ shared]
+            by_node = gradient[:, : self._local].reshape(len(gradient), -1, self._count)
+            local = blocks.solve(by_node.swapaxes(0, 1)).swapaxes(0, 1).reshape(len(gradient), -1)
+            step = [factor * local, factor * gradient[:, self._local :] @ shared]
             return np.hstack([*step, gradient])
 
         def hessian(pair: Array) -> Array:
             control = pair[:, : self.size]
             return paired(control + self.transpose(self.times(control)))
 
-        right = paired(self.transpose(innovation))
-        return conjugate_gradients(
-            hessian, right, tolerance, _MOST_ITERATIONS, _across, by_energy=True
-        )
+        right = paired(self.transpose(innovations))
+        return conjugate_gradients(hessian, right, tolerance, most, _across, by_energy=True)
 
     def increments(
         self, control: Array, locations: Locations, ensembles: States, *, add: bool = False
@@ -201,46 +213,6 @@ def at_nodes(localizer: Placement, node_taper: NodeTaper) -> Placement:
     narrower.taper = node_taper.squared()
     spacing = narrower.taper.cutoff / _SOLVES_IN_CUTOFF
     return narrower._on_nodes(spacing if spacing < math.inf else None)
-
-
-@dataclass(frozen=True)
-class NodeUpdate:
-    """One time's analysis on nodes, which can also move an earlier ensemble or a stack of them."""
-
-    localizer: Localizer
-    where: Locations
-    images: Array  # the whitened anomalies of the predicted values
-    root: NodeRoot
-    control: Array
-
-    @classmethod
-    def of(
-        cls,
-        node_taper: NodeTaper,
-        localizer: Placement,
-        ensemble: Array,
-        predicted: Array,
-        batch: Batch,
-    ) -> "NodeUpdate":
-        """Return the analysis of a batch, given the members and the values that they predict."""
-        where, misfits = localizer.where(batch), batch.misfit(predicted)
-        images, scale = kernels.anomalies(misfits), 1 / math.sqrt(len(predicted) - 1)
-        root = NodeRoot(node_taper, where, len(images), localizer.locations._has_global)
-        root.use(scale * images, localizer.split(ensemble, predicted, where))
-        control = root.fit(-misfits.mean(axis=0, keepdims=True))
-        return cls(at_nodes(localizer, node_taper), where, images, root, scale * control[0])
-
-    def apply(self, ensemble: Array, out: Array | None = None) -> Array:
-        def move(source: States, target: States) -> int:
-            target[...] = source  # at no cost if they are the same
-            self.root.increments(self.control, self.localizer.locations, target, add=True)
-            return SUCCESS
-
-        moved, zeros = (
-            map_members(move, native("ensemble", ensemble), out),
-            np.zeros(len(self.where)),
-        )
-        return self.localizer.letkf(moved, self.images, zeros, zeros + 1, self.where, moved)
 
 
 class NodeCovariance:

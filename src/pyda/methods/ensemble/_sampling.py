@@ -8,12 +8,13 @@ from numpy.random import Generator
 from scipy.linalg import lapack
 
 from pyda import kernels
-from pyda._base._types import Array
+from pyda._base._types import Array, Indices
 from pyda.covariance import Covariance
 from pyda.localization import Locations
 from pyda.localization._global import Split, span_of
 from pyda.methods.ensemble._subspace import Subspace
 from pyda.problem import Gaussian, Prior
+from pyda.problem._observations import Batch
 
 
 def orthonormalize(columns: Array) -> Array:
@@ -37,6 +38,18 @@ def white_noise(members: int, rank: int, rng: Generator, apart_from: Array | Non
         taken = Subspace(apart_from).members
         noise -= taken @ (taken.T @ noise) / (members - 1)
     return orthonormalize(noise) * math.sqrt(members - 1)
+
+
+def draw_order(predicted: Array, batch: Batch) -> Indices:
+    """Return an order for dealing out draws that depends on neither the units nor the user's."""
+    keys = np.array([batch.values - predicted[0], predicted[1] - predicted[0]])
+    return np.lexsort(keys / batch.deviations)
+
+
+def dealt_noise(predicted: Array, batch: Batch, rng: Generator) -> Array:
+    """Return white noise that perturbs the whitened values, with a row for each member."""
+    noise = white_noise(len(predicted), batch.values.size, rng)
+    return noise[:, np.argsort(draw_order(predicted, batch))]
 
 
 def _draws_beside_global(

@@ -9,7 +9,8 @@ from pyda._base._types import Array
 from pyda.methods.core._placement import Placement
 from pyda.methods.core._window import Window
 from pyda.methods.ensemble import _room
-from pyda.methods.ensemble._nodes import NodeUpdate, check_setting, node_taper_for
+from pyda.methods.ensemble._node_update import node_update
+from pyda.methods.ensemble._nodes import check_setting, node_taper_for
 from pyda.methods.ensemble._sequential import AnalysisStep
 from pyda.methods.ensemble._smoothing import Analysis, Update, smooth, smooth_locally
 from pyda.methods.filters._ensemble_kalman import EnKF
@@ -70,7 +71,7 @@ class EnKS(EnKF):
         localizer = step.localizer
         if not (localizer and (node_taper := node_taper_for(self.nodes, localizer, step.window))):
             return super()._update(ensemble, predicted, batch, step)
-        update = NodeUpdate.of(node_taper, localizer, ensemble, predicted, batch)
+        update = node_update(node_taper, localizer, ensemble, predicted, batch, step.rng)
         update.apply(ensemble, out=ensemble)
         return update
 

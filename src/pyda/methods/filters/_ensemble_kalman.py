@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import ClassVar, Literal, cast
 
-import numpy as np
 from numpy.random import Generator
 
 from pyda import kernels
 from pyda._base import _checks
-from pyda._base._types import Array, Indices
+from pyda._base._types import Array
 from pyda.kernels._analysis import solve_independent
 from pyda.kernels._local._letkf import most_nodes
 from pyda.localization import Taper
@@ -19,7 +18,7 @@ from pyda.methods.core._method import require_independent_errors
 from pyda.methods.core._placement import Placement
 from pyda.methods.core._window import Window
 from pyda.methods.ensemble import _room
-from pyda.methods.ensemble._sampling import random_rotation, white_noise
+from pyda.methods.ensemble._sampling import dealt_noise, draw_order, random_rotation
 from pyda.methods.ensemble._schur import GlobalSchurUpdate, SchurGain
 from pyda.methods.ensemble._sequential import AnalysisStep, Sequential
 from pyda.methods.ensemble._smoothing import Update
@@ -32,17 +31,11 @@ _PER_VALUE, _PER_ENTRY = 12, 4
 _MATRICES_PER_THREAD = 6  # of shape (members, members)
 
 
-def _draw_order(predicted: Array, batch: Batch) -> Indices:
-    """Return an order for dealing out draws that depends on neither the units nor the user's."""
-    keys = np.array([batch.values - predicted[0], predicted[1] - predicted[0]])
-    return np.lexsort(keys / batch.deviations)
-
-
 def perturbed_transform(predicted: Array, batch: Batch, rng: Generator) -> kernels.Transform:
     """Return the EnKF's transform: each member moves by the gain times its perturbed innovation."""
     if batch.values.size > len(predicted) or not batch.independent:
         return kernels.enkf_transform(predicted, batch.values, batch.kernel_cov, rng)
-    order = _draw_order(predicted, batch)
+    order = draw_order(predicted, batch)
     variances = batch.cov.variances[order]
     return kernels.enkf_transform(
         predicted.take(order, axis=1), batch.values[order], variances, rng
@@ -63,8 +56,7 @@ def perturbed_update(
     if localizer is None:
         return perturbed_transform(predicted, batch, rng)
     anomalies = kernels.anomalies(predicted)
-    noise = white_noise(len(predicted), batch.values.size, rng)
-    dealt = noise[:, np.argsort(_draw_order(predicted, batch))]
+    dealt = dealt_noise(predicted, batch, rng)
     if split:
         innovations = split.uncorrelated(dealt) - batch.misfit(predicted)
         return GlobalSchurUpdate.of(localizer, split, anomalies, batch, innovations)

@@ -58,7 +58,7 @@ class ModulatedWeights(MemberWeights):
     ) -> None:
         super().__init__(root, sensitivity)
         modes = modes_of(localizer, energy)
-        self._at_state, self._at_values = modes.at_state, modes.at(where)
+        self._at_state, self._at_values = modes.at_both(localizer.locations, where)
         self._modulated = len(root) * self._at_state.count
         self._localizer, self._where = localizer, where
         self._split: Split | None = None
