@@ -58,7 +58,7 @@ def node_update(
     controls = np.empty((len(images), root.size))
     for start in range(0, len(images), _MEMBERS_AT_ONCE):
         some = slice(start, start + _MEMBERS_AT_ONCE)
-        controls[some] = root.fit(innovations[some])
+        controls[some] = root.fit(innovations[some], roughly=True)
     controls += mean - controls.mean(axis=0)
     controls *= scale
     return _Perturbed(localizer.locations, root, controls)

@@ -117,17 +117,18 @@ class NodeRoot:
         result = self._members.covariance(self._weights, vectors)
         return result + vectors @ self._explained.T @ self._explained if self._split else result
 
-    def fit(self, innovations: Array) -> Array:
+    def fit(self, innovations: Array, *, roughly: bool = False) -> Array:
         """Return, for each row d, the control c that minimises ½|c|² + ½|G c − d|². G is `times`.
 
         Precise values need many iterations. If the values are few, the iterations end once they
-        have cost as much as forming I + G Gᵀ would, and that is factored instead.
+        have cost as much as forming I + G Gᵀ would, and that is factored instead. `roughly`
+        allows few values the same error as many, which is enough for a random draw.
         """
         m = innovations.shape[1]
         if self._factor is None:
             # A small innovation is fitted as closely, for its size, as a usual one.
             unknowns = np.minimum(min(m, self.size), row_products(innovations, innovations))
-            tolerance = _ERROR * min(m / _MANY_VALUES, 1) * np.sqrt(unknowns)
+            tolerance = _ERROR * (1 if roughly else min(m / _MANY_VALUES, 1)) * np.sqrt(unknowns)
             most = _MOST_ITERATIONS if m > _MOST_DENSE else m // _ROWS_AT_ONCE + 1
             if m > self.size:
                 found = self._among_weights(innovations, tolerance, most)
