@@ -21,11 +21,12 @@ CLAIMS = {
     "nino-speedy": lambda t: float(t["TR4DEnKF"]["misfit"]) < float(t["POD4DEnKF"]["misfit"]),
     "scores": lambda t: all(float(row["pyda"]) < 2 * float(row["published"]) for row in t.values()),
 }
+LONG = {"nino", "nino-speedy", "liu-cycling", "scores"}
 
 
 @pytest.mark.usefixtures("spin_ups")
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * ("speedy" in n)) for n in EXPERIMENTS]
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in LONG)) for n in EXPERIMENTS]
 )
 def test_each_quick_form_writes_a_table_that_shows_its_claim_and_a_figure(name, tmp_path):
     assert main(["reproduce", name, "--quick", "--output", str(tmp_path)]) == 0

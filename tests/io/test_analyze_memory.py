@@ -33,6 +33,7 @@ def peak_of(call):
 
 
 @pytest.mark.parametrize("method", [pyda.ETKF(), pyda.LETKF(localization=pyda.GaspariCohn(5))])
+@pytest.mark.slow
 def test_the_peak_is_within_three_ensembles(tmp_path, monkeypatch, method):
     monkeypatch.setattr("pyda.kernels._local._neighbours._PAIRS_PER_CHUNK", 2**12)
 

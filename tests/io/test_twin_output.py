@@ -297,6 +297,7 @@ def test_an_input_that_has_changed_is_not_copied():
 
 
 @pytest.mark.parametrize("files", ["one", "joined", "dataset"])
+@pytest.mark.slow
 def test_writing_holds_no_copy_of_the_ensemble(files):
     values = np.random.default_rng(0).normal(280, 1, (40, 300, 400))
     values[:, :9] = np.nan

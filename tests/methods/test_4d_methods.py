@@ -110,6 +110,7 @@ def test_en4dvar_uses_the_localized_hybrid_covariance():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_localized_en4dvar_tracks_with_10_members_where_the_global_one_diverges(seed):
     case, method = lorenz96(seed, cycles=400), pyda.En4DVar(members=10, window=0.1, inflation=1.08)
     local = pyda.assimilate(case.problem, replace(method, localization=pyda.GaspariCohn(12)), seed)
@@ -167,6 +168,7 @@ def test_tr4denkf_rejects_a_rise_in_j():
     assert history[-1].cost < history[0].cost
 
 
+@pytest.mark.slow
 def test_the_reduced_methods_rank_and_score_as_expected_on_lorenz96():
     table = np.array([[75, 65, 64], [72, 58, 58], [65, 46, 44], [56, 34, 33]]) / 1000
     cases = [alternate_halves(seed) for seed in range(3)]

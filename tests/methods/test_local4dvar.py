@@ -70,6 +70,7 @@ class AdvectionDiffusion:
         return gradients @ self.matrix.T
 
 
+@pytest.mark.slow
 def test_two_dimensions_with_64_members():
     model, rng = AdvectionDiffusion(), np.random.default_rng(0)
     cov = pyda.StaticCovariance(model.locations, std=1.0, length_scale=1.5)

@@ -131,6 +131,7 @@ def test_a_localized_lag_is_the_smoother_stopped_that_much_later():
 
 
 @pytest.mark.parametrize("kind", [*KINDS, pyda.EnKS4DVar])
+@pytest.mark.slow
 def test_with_few_members_it_tracks_where_the_global_method_diverges(kind):
     case = lorenz96(0, n=80, cycles=100)
     settings = {"members": 12, "inflation": 1.05}

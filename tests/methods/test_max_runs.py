@@ -139,6 +139,7 @@ def test_sliding_windows_share_the_budget(decimals):
 
 
 @pytest.mark.parametrize("method", [pyda.Var4D(members=4), pyda.Local4DVar(members=30)], ids=str)
+@pytest.mark.slow
 def test_a_large_state_keeps_runs_for_its_posterior(method):
     sweep(twin(n=210), method)
 

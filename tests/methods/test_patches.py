@@ -61,7 +61,11 @@ def distance(found, exact):
     return np.sqrt(np.mean(((found.mean - exact.mean) / exact.spread) ** 2))
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 @pytest.mark.parametrize("weak", [False, True])
 def test_left_to_itself_it_finds_the_kalman_smoothers_answer(seed, weak):
     errors = pyda.StaticCovariance(PLANE, std=0.2, length_scale=2.0) if weak else None
@@ -76,7 +80,7 @@ def test_left_to_itself_it_finds_the_kalman_smoothers_answer(seed, weak):
     assert all(0.01 < record.tangent_error < 0.4 for record in found.history)
 
 
-@pytest.mark.parametrize("budget", [46, 50, 60, 75, 110, 200])
+@pytest.mark.parametrize("budget", [46, 50, 60, 75, *map(slow, (110, 200))])
 def test_a_budget_is_kept_and_used(budget):
     problem = waves().problem
     found = solve(problem, max_runs=budget)
@@ -100,6 +104,7 @@ def test_the_tangent_passes_the_dot_product_test(monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_the_same_bits_for_any_threads_or_workers_and_after_a_kill(tmp_path, monkeypatch):
     monkeypatch.setattr("pyda._driver._checkpoint._SAVE_EVERY", 0)
     problem, method = waves().problem, pyda.Local4DVar(members=20, window=2, max_runs=160)
@@ -144,6 +149,7 @@ def test_two_fields_in_very_different_units():
     assert_allclose(two(np.repeat([1e9, 1e-9], SIDE**2)), two(np.ones(2 * SIDE**2)), atol=0.02)
 
 
+@pytest.mark.slow
 def test_an_ensemble_prior_with_land():
     case = waves()
     land = (POINTS < 4).all(axis=1)

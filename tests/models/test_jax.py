@@ -76,7 +76,7 @@ def decorated(x, t0, t1):
 
 
 slow = partial(pytest.param, marks=pytest.mark.slow)  # it takes long to compile
-STEPS = [with_scan, slow(with_python_loop), with_traced_bounds, with_while]
+STEPS = [with_scan, slow(with_python_loop), slow(with_traced_bounds), with_while]
 
 
 def problem(model, times=(0.1, 0.2, 0.35, 0.4)):
@@ -164,7 +164,7 @@ def test_a_custom_reverse_derivative_also_gives_a_tangent():
     assert_allclose(model.adjoint([1, 2], np.eye(2), 0, 1), jacobian)
 
 
-@pytest.mark.parametrize("n", [7, 100, 5000])
+@pytest.mark.parametrize("n", [slow(7), 100, slow(5000)])
 def test_batches_of_any_size_share_one_compilation_and_the_same_bits(n):
     rng = np.random.default_rng(3)
     matrix, states = rng.normal(size=(n, 5)), rng.normal(size=(131, n))
@@ -265,6 +265,7 @@ def test_a_thousand_equal_intervals_need_few_traces_and_one_compilation():
         lambda x, t0, t1: lax.custom_linear_solve(lambda v: v * t1, x, lambda _, b: b / t1),
     ],
 )
+@pytest.mark.slow
 def test_no_use_of_the_time_is_overlooked(step):
     model, x = from_jax(step), np.array([3.0, 5.0])
     for t0 in 1.0, 2.0, 0.0, 5.0, 8.0, 1.0:
@@ -328,6 +329,7 @@ def test_a_copy_in_the_same_process_follows_its_precision():
     assert [item(START, 0, 0.1).dtype for item in copies] == [np.float32] * 2
 
 
+@pytest.mark.slow
 def test_a_checkpoint_knows_the_step(tmp_path):
     def run(step):
         method = pyda.ETKF(members=6)
@@ -378,6 +380,7 @@ def test_jax_is_imported_only_on_use_and_its_absence_names_the_extra():
     assert "pip install '.[jax]'" in printed
 
 
+@pytest.mark.slow
 def test_a_forked_worker_refuses_and_does_not_hang():
     printed = python("""
         import multiprocessing, pyda

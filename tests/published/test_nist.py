@@ -142,6 +142,7 @@ def trust_region(case):
 
 
 @pytest.mark.parametrize("make_rule", [levenberg_marquardt, trust_region])
+@pytest.mark.slow
 def test_as_many_certified_fits_as_scipy(cases, missed_by_scipy, make_rule):
     def solve(case):
         problem = (case.residual, case.jacobian, case.start, make_rule(case))
