@@ -110,8 +110,7 @@ def whole_run(case, method):
     return partial(pyda.assimilate, case.problem, method, rng=0)
 
 
-# The aim is 8 times the exact LETKF of commit 4aa3bb1, which takes twice as long as this one.
-@timing(HALVES, against="the exact LETKF", speedup=4)
+@timing(HALVES, against="the exact LETKF", speedup=5)
 def nodes_against_exact():
     case = halves()
 
