@@ -21,7 +21,7 @@ from pyda.problem._observations import Batch
 
 _FEW = 1000  # entries and values, whose pairs all fit in any memory
 _SAMPLE = 128
-_PER_KEPT_WEIGHT = 24  # bytes for one ψ of the state, while its matrix is put together
+_PER_STATE_WEIGHT = 24  # bytes for one ψ of the state, while its matrix is put together
 
 
 def localizer_if_large(method: Method, window: Window) -> Placement | None:
@@ -43,7 +43,7 @@ def on_nodes(
     """Return the needs of one solve on nodes for all the values of `batches`."""
     where = localizer.where(*batches)
     size = _of_root(node_taper, localizer.taper, where, members) + 24 * members * len(where)
-    size += _PER_KEPT_WEIGHT * _weights(node_taper, node_taper.sites(localizer.locations)[0])
+    size += _PER_STATE_WEIGHT * _weights(node_taper, node_taper.sites(localizer.locations)[0])
     return _as_states(localizer, "use fewer members, or fewer observations at once", size)
 
 
